@@ -31,6 +31,7 @@ func (r release) deb(arch string, executable []byte, docs []file) (file, error) 
 		{"usr/bin/" + program, 0o755, executable},
 		from("config.yaml", conffile, 0o644),
 		from("lwm2m-sms.service", "usr/lib/systemd/system/lwm2m-sms.service", 0o644),
+		from("50-lwm2m-sms.rules", "usr/share/polkit-1/rules.d/50-lwm2m-sms.rules", 0o644),
 		from("copyright", docDir+"/copyright", 0o644),
 		from("70-lwm2m-sms.rules", docDir+"/examples/70-lwm2m-sms.rules", 0o644),
 	}, moveInto(docDir, docs)...)

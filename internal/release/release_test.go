@@ -55,7 +55,8 @@ func TestDpkgAndTarReadTheLinuxPackages(t *testing.T) {
 	contains(t, run("dpkg-deb", "--field", deb), "Package: lwm2m-sms Version: 1.2.3~rc.1 Architecture: armhf")
 	contains(t, run("dpkg-deb", "--info", deb, "conffiles"), "/etc/lwm2m-sms/config.yaml")
 	contains(t, run("dpkg-deb", "--contents", deb), "-rwxr-xr-x root/root 3 2027-01-15 08:00 ./usr/bin/lwm2m-sms",
-		"./usr/lib/systemd/system/lwm2m-sms.service", "./usr/share/doc/lwm2m-sms/LICENSE", "./usr/share/doc/lwm2m-sms/examples/70-lwm2m-sms.rules")
+		"./usr/lib/systemd/system/lwm2m-sms.service", "./usr/share/doc/lwm2m-sms/LICENSE", "./usr/share/doc/lwm2m-sms/examples/70-lwm2m-sms.rules",
+		"./usr/share/polkit-1/rules.d/50-lwm2m-sms.rules")
 	run("dpkg-deb", "--raw-extract", deb, ".")
 	contains(t, run("md5sum", "--check", "DEBIAN/md5sums"), "usr/bin/lwm2m-sms: OK")
 }
@@ -101,4 +102,13 @@ func TestVersionComesFromTheFlagTheTagOrTheCommit(t *testing.T) {
 	if err := run("1.2.3", "linux/mips", dir); err == nil || !strings.Contains(err.Error(), "linux/armv7") {
 		t.Errorf("an unknown target gave %v", err)
 	}
+}
+
+// polkit's rules are JavaScript, so Node can stand in for its engine.
+func TestPolkitRuleGrantsOnlyMessagingAndOnlyToTheService(t *testing.T) {
+	script := `let rule; const polkit = {addRule: f => rule = f, Result: {YES: "yes"}};` +
+		string(must(debian.ReadFile("debian/50-lwm2m-sms.rules"))(t)) + `
+		for (const [action, user] of [["Messaging", "lwm2m-sms"], ["Messaging", "nobody"], ["Device.Control", "lwm2m-sms"]])
+			console.log(rule({id: "org.freedesktop.ModemManager1." + action}, {user}));`
+	contains(t, must(output(t.TempDir(), nil, testenv.Program(t, "node"), "--eval", script))(t), "yes undefined undefined")
 }
