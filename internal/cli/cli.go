@@ -156,19 +156,25 @@ func normalizeArgs(args []string) []string {
 	return slices.Concat(args[moved:end], args[:moved], args[end:])
 }
 
+// decodeDuration reads a duration above zero. A flag's tag "zero" admits 0, and "signed" any value.
 func decodeDuration(ctx *kong.DecodeContext, target reflect.Value) error {
 	var text string
 	if err := ctx.Scan.PopValueInto("duration", &text); err != nil {
 		return err
 	}
-	d, err := textfile.Duration(text)
+	signed := ctx.Value.Tag.Has("signed")
+	sign, size := time.Duration(1), text
+	if signed && strings.HasPrefix(text, "-") {
+		sign, size = -1, text[1:]
+	}
+	d, err := textfile.Duration(size)
 	if err != nil {
 		return fmt.Errorf("%q %w", text, err)
 	}
-	if d == 0 {
+	if d == 0 && !signed && !ctx.Value.Tag.Has("zero") {
 		return errors.New("must be above zero")
 	}
-	target.SetInt(int64(d))
+	target.SetInt(int64(sign * d))
 	return nil
 }
 

@@ -29,7 +29,7 @@ const (
 // clientFlags say how to reach the server.
 type clientFlags struct {
 	Server         string        `group:"Server" env:"LWM2M_SMS_SERVER" placeholder:"ADDR" help:"HOST:PORT or unix://PATH. The default is the socket of this user's server."`
-	ConnectTimeout time.Duration `group:"Server" env:"LWM2M_SMS_CONNECT_TIMEOUT" placeholder:"DURATION" default:"5s" help:"How long to wait for a server that is not up yet. The default is 5s."`
+	ConnectTimeout time.Duration `group:"Server" env:"LWM2M_SMS_CONNECT_TIMEOUT" placeholder:"DURATION" zero:"" default:"5s" help:"How long to wait for a server that is not up yet. The default is 5s."`
 	Token          string        `group:"Server" env:"LWM2M_SMS_TOKEN" placeholder:"TOKEN" help:"A bearer token."`
 	TokenFile      string        `group:"Server" env:"LWM2M_SMS_TOKEN_FILE" placeholder:"FILE" help:"A file whose first line is the token."`
 	TLS            bool          `group:"Server" env:"LWM2M_SMS_TLS" help:"Use TLS. An address beyond loopback implies it, and so do the next three."`

@@ -37,6 +37,7 @@ func (*ipatchCmd) Help() string {
 }
 
 func (c *fetchCmd) Run(ctx context.Context, con *console) error {
+	c.takeDevice()
 	spec, err := c.compositeSpec(con, pb.Code_CODE_FETCH)
 	if err != nil {
 		return err
@@ -45,6 +46,7 @@ func (c *fetchCmd) Run(ctx context.Context, con *console) error {
 }
 
 func (c *ipatchCmd) Run(ctx context.Context, con *console) error {
+	c.takeDevice()
 	spec, err := c.compositeSpec(con, pb.Code_CODE_IPATCH)
 	if err != nil {
 		return err
@@ -64,7 +66,7 @@ func (f *compositeFlags) compositeSpec(con *console, code pb.Code) (*pb.Operatio
 	items := f.More
 	switch {
 	case !isURI(f.Target) && f.Device == "":
-		return nil, usagef("name the device: coap+sms://NUMBER before the paths, or --device ENDPOINT")
+		return nil, usagef("name the device: its endpoint name, its number or coap+sms://NUMBER goes before the paths")
 	case !isURI(f.Target):
 		items = slices.Concat([]string{f.Target}, items)
 		request.Target = cmp.Or(f.Root, "/")

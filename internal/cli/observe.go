@@ -30,6 +30,7 @@ func (c *observeCmd) observeSpec(con *console) (*pb.OperationSpec, error) {
 }
 
 func (c *observeCmd) Run(ctx context.Context, con *console) error {
+	c.takeDevice()
 	spec, err := c.observeSpec(con)
 	if err != nil {
 		return err
@@ -37,6 +38,9 @@ func (c *observeCmd) Run(ctx context.Context, con *console) error {
 	spec.GetRequest().Observe = new(uint32(0))
 	api, err := c.dial(ctx, con)
 	if err != nil {
+		return err
+	}
+	if err := resolveDevice(ctx, api, spec); err != nil {
 		return err
 	}
 	before, err := api.GetStatus(ctx, &pb.GetStatusRequest{})

@@ -20,8 +20,8 @@ const maxPayload = 1 << 20
 
 // requestFlags describe a CoAP request.
 type requestFlags struct {
-	Target        string  `arg:"" name:"uri|path" help:"coap+sms://NUMBER[:PORT]/PATH[?QUERY], or with --device the path alone."`
-	Device        string  `short:"d" placeholder:"ENDPOINT" help:"The device, by its endpoint name."`
+	Target        string  `arg:"" name:"uri|device" help:"coap+sms://NUMBER[:PORT]/PATH[?QUERY]; or a device, with the path after it; or with --device the path alone."`
+	Device        string  `short:"d" placeholder:"ENDPOINT|NUMBER" help:"The device, by its endpoint name or its number."`
 	Payload       *string `xor:"body" placeholder:"TEXT" help:"The payload."`
 	File          *string `xor:"body" placeholder:"FILE" help:"A file with the payload; - for standard input."`
 	Hex           *string `xor:"body" placeholder:"HEX" help:"The payload in hex."`
@@ -40,14 +40,14 @@ type requestFlags struct {
 }
 
 type (
-	getCmd    struct{ requestFlags }
-	putCmd    struct{ requestFlags }
-	postCmd   struct{ requestFlags }
-	deleteCmd struct{ requestFlags }
+	getCmd    struct{ singleFlags }
+	putCmd    struct{ singleFlags }
+	postCmd   struct{ singleFlags }
+	deleteCmd struct{ singleFlags }
 )
 
 func (*getCmd) Help() string {
-	return examples("lwm2m-sms get coap+sms://0015105550101/3/0/0", "lwm2m-sms get --device meter-7 /3/0 --accept senml+json --timeout 10m")
+	return examples("lwm2m-sms get coap+sms://0015105550101/3/0/0", "lwm2m-sms get meter-7 /3/0 --accept senml+json --timeout 10m")
 }
 
 func (*putCmd) Help() string {
@@ -79,7 +79,10 @@ func (c *deleteCmd) Run(ctx context.Context, con *console) error {
 	return c.request(ctx, con, pb.Code_CODE_DELETE)
 }
 
-func (f *requestFlags) request(ctx context.Context, con *console, code pb.Code) error {
+func (f *singleFlags) request(ctx context.Context, con *console, code pb.Code) error {
+	if err := f.takeDevice(); err != nil {
+		return err
+	}
 	spec, err := f.spec(con, code)
 	if err != nil {
 		return err
@@ -90,6 +93,9 @@ func (f *requestFlags) request(ctx context.Context, con *console, code pb.Code) 
 func (f *requestFlags) send(ctx context.Context, con *console, spec *pb.OperationSpec) error {
 	api, err := f.dial(ctx, con)
 	if err != nil {
+		return err
+	}
+	if err := resolveDevice(ctx, api, spec); err != nil {
 		return err
 	}
 	_, err = f.run(ctx, con, api, spec)
@@ -154,7 +160,7 @@ func (f *requestFlags) address(spec *pb.OperationSpec, m *pb.CoapMessage) error 
 		spec.Target = &pb.OperationSpec_Address{Address: f.Target}
 		return nil
 	case f.Device == "":
-		return usagef("%q is not a URI; write coap+sms://NUMBER/PATH, or --device ENDPOINT PATH", f.Target)
+		return usagef("%q is not a URI; write coap+sms://NUMBER/PATH, or a device and a path, as in meter-7 /3/0/9", f.Target)
 	}
 	spec.Target = &pb.OperationSpec_Endpoint{Endpoint: f.Device}
 	path, query, _ := strings.Cut(f.Target, "?")

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,38 +27,38 @@ type simCmd struct {
 
 	Quirks    string        `group:"The modems" placeholder:"NAME,...|all" help:"Faults and oddities of real modems."`
 	PIN       string        `group:"The modems" placeholder:"DIGITS" help:"Lock the SIMs with this PIN."`
-	SendDelay time.Duration `group:"The modems" placeholder:"DURATION" help:"How long the network takes to accept a message."`
+	SendDelay time.Duration `group:"The modems" zero:"" placeholder:"DURATION" help:"How long the network takes to accept a message."`
 
-	Devices  int           `group:"Devices" default:"1" placeholder:"N" help:"LwM2M devices: meter-1 at +15105550101, meter-2 at +15105550103, and upwards. The default is 1."`
-	Register bool          `group:"Devices" help:"The meters register by SMS."`
-	Encoding string        `group:"Devices" placeholder:"binary|base64|base85|ascii" help:"The encoding of the meters' and the clients' requests."`
-	UDP      string        `group:"Devices" placeholder:"HOST:PORT" help:"Add tracker-1 at +15105550102, a sleeping UQ device that registers with this LwM2M server."`
-	Awake    time.Duration `group:"Devices" placeholder:"DURATION" help:"The tracker's awake time. The default is 2s."`
+	Devices  int            `group:"Devices" default:"1" placeholder:"N" help:"LwM2M devices: meter-1 at +15105550101, meter-2 at +15105550103, and upwards. The default is 1."`
+	Register bool           `group:"Devices" help:"The meters register by SMS."`
+	Encoding string         `group:"Devices" placeholder:"binary|base64|base85|ascii" help:"The encoding of the meters' and the clients' requests."`
+	UDP      string         `group:"Devices" placeholder:"HOST:PORT" help:"Add tracker-1 at +15105550102, a sleeping UQ device that registers with this LwM2M server."`
+	Awake    *time.Duration `group:"Devices" zero:"" placeholder:"DURATION" help:"The tracker's awake time. The default is 2s."`
 
 	PfodPassword string `group:"Devices" placeholder:"TEXT" help:"Turn on the 128-bit security of the pfod device at +12125550101."`
 
 	Seed   uint64        `group:"The network" placeholder:"N" help:"Fixes which messages are lost, repeated and delayed."`
 	Loss   float64       `group:"The network" placeholder:"SHARE" help:"The share of messages that vanish, from 0 to 1."`
 	Repeat float64       `group:"The network" placeholder:"SHARE" help:"The share of messages that arrive twice."`
-	Delay  time.Duration `group:"The network" placeholder:"DURATION" help:"The least time that a message is under way."`
-	Jitter time.Duration `group:"The network" placeholder:"DURATION" help:"The most that is added to that, which reorders messages."`
+	Delay  time.Duration `group:"The network" zero:"" placeholder:"DURATION" help:"The least time that a message is under way."`
+	Jitter time.Duration `group:"The network" zero:"" placeholder:"DURATION" help:"The most that is added to that, which reorders messages."`
 
 	ReportLoss    float64       `group:"The SMSC" placeholder:"SHARE" help:"The share of delivery reports that vanish, beyond --loss. At 1 the SMSC never reports."`
-	ReportDelay   time.Duration `group:"The SMSC" placeholder:"DURATION" help:"Keep every report under way this much longer."`
+	ReportDelay   time.Duration `group:"The SMSC" zero:"" placeholder:"DURATION" help:"Keep every report under way this much longer."`
 	ReportPending bool          `group:"The SMSC" help:"Send an interim report when the recipient is found to be off."`
-	ExpiryDelay   time.Duration `group:"The SMSC" placeholder:"DURATION" help:"Report an expired message this long after its validity ended."`
-	MaxValidity   time.Duration `group:"The SMSC" placeholder:"DURATION" help:"Cut any longer validity short, and report the expiry then."`
+	ExpiryDelay   time.Duration `group:"The SMSC" zero:"" placeholder:"DURATION" help:"Report an expired message this long after its validity ended."`
+	MaxValidity   time.Duration `group:"The SMSC" zero:"" placeholder:"DURATION" help:"Cut any longer validity short, and report the expiry then. 0s sets no limit."`
 	LooseValidity bool          `group:"The SMSC" help:"Ignore a message's validity, and hold it for 72 hours."`
 	Recall        string        `group:"The SMSC" placeholder:"confirm|refuse" help:"The answer to a recall of a held message, such as SMPP's cancel_sm. The default is confirm."`
 	QueueFull     string        `group:"The SMSC" placeholder:"NUMBER" help:"Refuse messages to this number, because its queue is full."`
-	BarredFor     time.Duration `group:"The SMSC" placeholder:"DURATION" help:"Refuse all messages of the first modem or SMSC for this long, because its account is barred."`
+	BarredFor     time.Duration `group:"The SMSC" zero:"" placeholder:"DURATION" help:"Refuse all messages of the first modem or SMSC for this long, because its account is barred."`
 
-	ClockStep      time.Duration `group:"The SMSC" placeholder:"DURATION" help:"Step the clock of the SMSC's time stamps once. Write a step back as --clock-step=-1h."`
-	ClockStepAfter time.Duration `group:"The SMSC" placeholder:"DURATION" help:"When that step comes. The default is 10s after the start."`
+	ClockStep      time.Duration  `group:"The SMSC" signed:"" placeholder:"DURATION" help:"Step the clock of the SMSC's time stamps once. Write a step back as --clock-step=-1h."`
+	ClockStepAfter *time.Duration `group:"The SMSC" zero:"" placeholder:"DURATION" help:"When that step comes. The default is 10s after the start."`
 
 	OffShare    float64       `group:"Absence" placeholder:"SHARE" help:"The share of the time that devices are off."`
 	OffSpell    string        `group:"Absence" placeholder:"FROM..TO" help:"How long a device is off at once. The default is 1h..20h."`
-	OffFirst    time.Duration `group:"Absence" placeholder:"DURATION" help:"Keep each device off until this long after the first SMS to it."`
+	OffFirst    time.Duration `group:"Absence" zero:"" placeholder:"DURATION" help:"Keep each device off until this long after the first SMS to it."`
 	OffDevices  float64       `group:"Absence" default:"1" placeholder:"SHARE" help:"The share of the meters, counted from the last, that go off. The default is 1: all of them, and the tracker."`
 	OutageShare float64       `group:"Absence" placeholder:"SHARE" help:"The share of the time that the link of the first modem or SMSC is down."`
 	OutageSpell string        `group:"Absence" placeholder:"FROM..TO" help:"How long that link is down at once. The default is 1m..2h."`
@@ -127,6 +128,14 @@ func (c *simCmd) ports() (ports []simPort, err error) {
 	return ports, nil
 }
 
+// given returns a duration that has a default in simrun's terms.
+func given(d *time.Duration) time.Duration {
+	if d == nil {
+		return 0
+	}
+	return cmp.Or(*d, simrun.AtOnce)
+}
+
 // network fills in what the network does, and what goes wrong on it.
 func (c *simCmd) network(config *simrun.Config) error {
 	config.Network = sim.Config{
@@ -136,7 +145,7 @@ func (c *simCmd) network(config *simrun.Config) error {
 	}
 	config.Trouble = simrun.Trouble{
 		OffDevices: c.OffDevices, OffShare: c.OffShare, OffFirst: c.OffFirst, OutageShare: c.OutageShare, BarredFor: c.BarredFor,
-		ClockStep: c.ClockStep, ClockStepAfter: c.ClockStepAfter,
+		ClockStep: c.ClockStep, ClockStepAfter: given(c.ClockStepAfter),
 	}
 	if c.Recall != "" {
 		if err := config.SetRecall(c.Recall); err != nil {
@@ -152,7 +161,7 @@ func (c *simCmd) network(config *simrun.Config) error {
 
 func (c *simCmd) config(gateway string) (config simrun.Config, err error) {
 	networkErr := c.network(&config)
-	config.Fleet = simrun.Fleet{Server: gateway, Meters: c.Devices, Register: c.Register, UDP: c.UDP, Awake: c.Awake, PfodPassword: c.PfodPassword}
+	config.Fleet = simrun.Fleet{Server: gateway, Meters: c.Devices, Register: c.Register, UDP: c.UDP, Awake: given(c.Awake), PfodPassword: c.PfodPassword}
 	servers, serverErr := parsePlaces("--coap-server", c.CoapServer, true)
 	clients, clientErr := parsePlaces("--coap-client", c.CoapClient, true)
 	err = errors.Join(networkErr, serverErr, clientErr, choose(&config.Fleet.Encoding, "--encoding", c.Encoding, codecEncoding))

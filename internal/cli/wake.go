@@ -19,6 +19,7 @@ import (
 
 type wakeCmd struct {
 	Device    string  `arg:"" optional:"" name:"number|endpoint" help:"The device."`
+	Named     string  `name:"device" short:"d" placeholder:"ENDPOINT|NUMBER" help:"The device, in place of the argument."`
 	Framing   string  `placeholder:"bare|ports|wap-push|sierra" help:"The framing, in place of the device's."`
 	Encoding  string  `placeholder:"binary|base64|base85|ascii" help:"The encoding, in place of the device's."`
 	Instance  *uint32 `placeholder:"N" help:"The instance of the Server object, in place of the device's."`
@@ -36,6 +37,10 @@ func (*wakeCmd) Help() string {
 }
 
 func (c *wakeCmd) Run(ctx context.Context, con *console) error {
+	if c.Named != "" && c.Device != "" {
+		return usagef("name the device as the argument or with --device, but not both")
+	}
+	c.Device += c.Named
 	wake := &pb.Wake{Bootstrap: c.Bootstrap, ServerInstance: c.Instance}
 	spec := &pb.OperationSpec{Action: &pb.OperationSpec_Wake{Wake: wake}, Hold: c.Hold}
 	err := errors.Join(

@@ -1,6 +1,7 @@
 package simrun
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -121,7 +122,7 @@ func parameters(c *Config) map[string]parameter {
 		"devices":       into(&c.Fleet.Meters, whole, strconv.Atoi),
 		"encoding":      into(&c.Fleet.Encoding, "binary, base64, base85 or ascii", parseEncoding),
 		"udp":           into(&c.Fleet.UDP, "HOST:PORT", text),
-		"awake":         into(&c.Fleet.Awake, duration, time.ParseDuration),
+		"awake":         into(&c.Fleet.Awake, duration, parseGivenDuration),
 		"pfod_password": into(&c.Fleet.PfodPassword, "text", text),
 		"register":      onOff(&c.Fleet.Register),
 
@@ -147,8 +148,14 @@ func parameters(c *Config) map[string]parameter {
 		"queue_full":   into(&c.Trouble.QueueFull, "a phone number such as +15105550101", parseNumber),
 
 		"clock_step":       into(&c.Trouble.ClockStep, "a duration such as 720h or -1h", time.ParseDuration),
-		"clock_step_after": into(&c.Trouble.ClockStepAfter, duration, time.ParseDuration),
+		"clock_step_after": into(&c.Trouble.ClockStepAfter, duration, parseGivenDuration),
 	}
+}
+
+// parseGivenDuration reads a duration whose 0 must not be taken for its default.
+func parseGivenDuration(text string) (time.Duration, error) {
+	d, err := time.ParseDuration(text)
+	return cmp.Or(d, AtOnce), err
 }
 
 func onOff(place *bool) parameter {

@@ -22,6 +22,8 @@ const (
 	ServerNumber = "+15105550100"
 	// PfodNumber is that of the pfod device, which takes commands from any number.
 	PfodNumber = "+12125550101"
+	// AtOnce stands for no time at all, where 0 stands for a default.
+	AtOnce = time.Nanosecond
 )
 
 const (

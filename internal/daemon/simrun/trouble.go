@@ -77,7 +77,7 @@ func (t Trouble) check() error {
 		return errors.New("off_devices: needs off_share or off_first")
 	case t.OutageShare == 0 && t.OutageSpell != Span{}:
 		return errors.New("outage_spell: needs outage_share")
-	case t.ClockStep == 0 && t.ClockStepAfter != 0:
+	case t.ClockStep == 0 && t.ClockStepAfter > AtOnce:
 		return errors.New("clock_step_after: needs clock_step")
 	case t.ClockStep.Abs() > maxClockStep:
 		return errors.New("clock_step: is more than 100 years")
