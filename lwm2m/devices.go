@@ -15,6 +15,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/lwm2msms/lwm2m-sms/codec/phone"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/inventory"
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	"github.com/lwm2msms/lwm2m-sms/internal/settings"
 	"github.com/lwm2msms/lwm2m-sms/internal/store"
@@ -113,7 +114,8 @@ func (e *Engine) putDevice(tx *store.Tx, given *pb.Device) (d *record.Device, ol
 		old, oldMode = d.Api, modeOf(d.Api)
 		api.Registration, api.AbsentTime = old.Registration, old.AbsentTime
 		api.Presence, api.HeardTime = old.Presence, old.HeardTime
-		api.Host = old.Host
+		api.Host, api.Failure = old.Host, old.Failure
+		api.Objects, api.ObjectsTruncated = old.Objects, old.ObjectsTruncated
 		// The default for a device with a number is S, under which what waits for its host would leave as SMS.
 		d.BindingRegistered = given.Binding == "" && (d.BindingRegistered || !old.Provisioned)
 		if d.BindingRegistered {
@@ -147,6 +149,11 @@ func (e *Engine) checkDevice(given *pb.Device) (d *pb.Device, err error) {
 	d.Provisioned, d.Registration = true, nil
 	d.Presence, d.Host = 0, ""
 	d.HeardTime, d.AbsentTime = nil, nil
+	d.Failure = nil
+	d.Objects, d.ObjectsTruncated = nil, false
+	if err := inventory.Normalize(d); err != nil {
+		return nil, err
+	}
 	usual := "U"
 	if d.Number != "" {
 		usual = "S"

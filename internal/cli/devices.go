@@ -24,16 +24,24 @@ func (*devicesCmd) Help() string {
 }
 
 type devicesListCmd struct {
-	Prefix string `placeholder:"TEXT" help:"Only those whose name starts so, or whose number does if this starts with +."`
+	filterFlags
 	listFlags
 }
 
 func (*devicesListCmd) Help() string { return examples("lwm2m-sms devices list --prefix meter-") }
 
 func (c *devicesListCmd) Run(ctx context.Context, con *console) error {
+	filter, err := c.filter()
+	if err != nil {
+		return err
+	}
+	// A gateway of an earlier release knows only this prefix.
+	if filter != nil {
+		filter.Prefix = ""
+	}
 	return list(ctx, con, &c.listFlags, listing[*pb.Device]{
 		page: func(api pb.GatewayServiceClient, token string) ([]*pb.Device, string, error) {
-			r, err := api.ListDevices(ctx, &pb.ListDevicesRequest{Prefix: c.Prefix, PageSize: pageSize, PageToken: token})
+			r, err := api.ListDevices(ctx, &pb.ListDevicesRequest{Prefix: c.Prefix, Filter: filter, PageSize: pageSize, PageToken: token})
 			return r.GetDevices(), r.GetNextPageToken(), err
 		},
 		object:   func(d *pb.Device) any { return plain(d.ProtoReflect()) },

@@ -26,6 +26,12 @@ func plain(m protoreflect.Message) any {
 	for i := range fields.Len() {
 		f := fields.Get(i)
 		switch kind := f.Kind(); {
+		case f.IsMap():
+			entries := map[string]any{}
+			for key, value := range m.Get(f).Map().Range {
+				entries[key.String()] = plainValue(f.MapValue(), value)
+			}
+			object[string(f.Name())] = entries
 		case f.IsList():
 			list, items := m.Get(f).List(), []any{}
 			for j := range list.Len() {

@@ -2,10 +2,8 @@ package server
 
 import (
 	"context"
-	"strings"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/store"
-	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
@@ -22,19 +20,6 @@ func (s *Server) GetDevice(ctx context.Context, req *pb.GetDeviceRequest) (*pb.G
 	return view(ctx, s, func(tx *store.Tx) (*pb.GetDeviceResponse, error) {
 		d, err := s.engine.Device(tx, req.Device)
 		return &pb.GetDeviceResponse{Device: d.GetApi()}, err
-	})
-}
-
-// ListDevices implements the API.
-func (s *Server) ListDevices(ctx context.Context, req *pb.ListDevicesRequest) (*pb.ListDevicesResponse, error) {
-	return view(ctx, s, func(tx *store.Tx) (*pb.ListDevicesResponse, error) {
-		r, size := &pb.ListDevicesResponse{}, pageSize(req.PageSize)
-		list, token := tx.Devices.List, (*pb.Device).GetEndpoint
-		if strings.HasPrefix(req.Prefix, "+") {
-			list, token = tx.Devices.ListByNumber, (*pb.Device).GetNumber
-		}
-		r.Devices, r.NextPageToken = page(list(req.Prefix, req.PageToken, size+1), size, (*record.Device).GetApi, token)
-		return r, nil
 	})
 }
 

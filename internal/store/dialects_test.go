@@ -46,7 +46,12 @@ func fill(tx *Tx) error {
 		})
 		tx.Events.Put(&pb.Event{Id: i, Endpoint: word()})
 		tx.Exchanges.Put(&record.Exchange{Id: i, Key: name, Number: word(), ExpireTime: i, Observer: &record.Observer{}})
-		tx.Devices.Put(&record.Device{AwakeUntil: i, Api: &pb.Device{
+		putDevice := tx.Devices.Put
+		if i > 55 { // as format 1 left it
+			putDevice = tx.Devices.Table.Put
+		}
+		putDevice(&record.Device{AwakeUntil: i, Api: &pb.Device{
+			Labels:   map[string]string{"k": words[int(i)%len(words)]},
 			Endpoint: name, Number: name, Registration: &pb.Registration{Location: unique, ExpireTime: &timestamppb.Timestamp{Seconds: i}},
 		}})
 		observed := name
@@ -118,6 +123,12 @@ func argument(typ reflect.Type, random *rand.Rand, visited *[]reflect.Value) ref
 	case reflect.Bool:
 		return reflect.ValueOf(random.IntN(2) == 0)
 	case reflect.Pointer:
+		if typ == reflect.TypeFor[*pb.DeviceFilter]() {
+			return reflect.ValueOf([]*pb.DeviceFilter{
+				{Prefix: word}, {Search: word}, {Labels: map[string]string{"k": word}}, {Prefix: "+", Search: "0 1"},
+				{Health: []pb.Health{pb.Health_HEALTH_WELL}}, {Health: []pb.Health{pb.Health_HEALTH_WELL, pb.Health_HEALTH_ABSENT}, Search: word},
+			}[random.IntN(6)])
+		}
 		return reflect.ValueOf(&record.Device{Api: &pb.Device{Endpoint: "other", Number: word}})
 	case reflect.Func:
 		return reflect.MakeFunc(typ, func(args []reflect.Value) []reflect.Value {

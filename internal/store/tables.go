@@ -94,11 +94,12 @@ func newTables(tx *Tx) tables {
 		})},
 		Devices: Devices{newTable(tx, layout[string, *record.Device]{
 			name: "devices", key: "endpoint", keyOf: func(r *record.Device) string { return r.Api.Endpoint },
-			columns: []string{"due", "number", "location"}, alias: 1 << 1,
+			columns: []string{"due", "number", "location", "health", "search", "labels"}, alias: 1 << 1,
 			values: func(r *record.Device) []any {
 				registration := r.Api.Registration
 				due := earlier(r.AwakeUntil, RegistrationEnd(r))
-				return []any{orNull(due), orNull(r.Api.Number), orNull(ShortKey(registration.GetLocation()))}
+				health, search, labels := filterColumns(r)
+				return []any{orNull(due), orNull(r.Api.Number), orNull(ShortKey(registration.GetLocation())), health, search, labels}
 			},
 		})},
 		Observations: Observations{newTable(tx, layout[string, *record.Observation]{

@@ -6,3 +6,12 @@
 -- host_due now says which host is to lease an operation; 1 is any, as before.
 DROP INDEX operations_host_due;
 CREATE INDEX operations_host_due ON operations (host_due, id) WHERE host_due IS NOT NULL;
+
+-- What lists of devices filter by. The program fills these columns in older rows when it starts.
+ALTER TABLE devices ADD COLUMN health INTEGER;
+ALTER TABLE devices ADD COLUMN search TEXT;
+ALTER TABLE devices ADD COLUMN labels TEXT;
+CREATE INDEX devices_health ON devices (health, endpoint);
+
+-- The operations that ended badly.
+CREATE INDEX operations_unsuccessful ON operations (id, state) WHERE state > 5;

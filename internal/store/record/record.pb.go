@@ -370,7 +370,11 @@ type Meta struct {
 	// The latest of the numbers' backoff_until. After it, a message is sent without a look at its number's record.
 	BackoffUntil int64 `protobuf:"varint,17,opt,name=backoff_until,json=backoffUntil,proto3" json:"backoff_until,omitempty"`
 	// Each webhook that has ever been configured, by its name.
-	Webhooks      map[string]*Webhook `protobuf:"bytes,18,rep,name=webhooks,proto3" json:"webhooks,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Webhooks map[string]*Webhook `protobuf:"bytes,18,rep,name=webhooks,proto3" json:"webhooks,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// The devices, counted by their counted_health.
+	Devices *v1.HealthCounts `protobuf:"bytes,19,opt,name=devices,proto3" json:"devices,omitempty"`
+	// The ids of the latest events that are notices, oldest first.
+	LastNotices   []int64 `protobuf:"varint,20,rep,packed,name=last_notices,json=lastNotices,proto3" json:"last_notices,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -527,6 +531,20 @@ func (x *Meta) GetBackoffUntil() int64 {
 func (x *Meta) GetWebhooks() map[string]*Webhook {
 	if x != nil {
 		return x.Webhooks
+	}
+	return nil
+}
+
+func (x *Meta) GetDevices() *v1.HealthCounts {
+	if x != nil {
+		return x.Devices
+	}
+	return nil
+}
+
+func (x *Meta) GetLastNotices() []int64 {
+	if x != nil {
+		return x.LastNotices
 	}
 	return nil
 }
@@ -3676,7 +3694,13 @@ type Device struct {
 	// Whether its binding is that of a registration which has ended.
 	BindingRegistered bool `protobuf:"varint,11,opt,name=binding_registered,json=bindingRegistered,proto3" json:"binding_registered,omitempty"`
 	// Until when its registration outlives its lifetime, because an Update may be waiting to reach us.
-	ExpiryPutOff  int64 `protobuf:"varint,12,opt,name=expiry_put_off,json=expiryPutOff,proto3" json:"expiry_put_off,omitempty"`
+	ExpiryPutOff int64 `protobuf:"varint,12,opt,name=expiry_put_off,json=expiryPutOff,proto3" json:"expiry_put_off,omitempty"`
+	// The health under which Meta counts it. Format 1 did not count devices.
+	CountedHealth v1.Health `protobuf:"varint,13,opt,name=counted_health,json=countedHealth,proto3,enum=lwm2msms.v1.Health" json:"counted_health,omitempty"`
+	// When its registration ended, unless it has been heard from since.
+	UnregisteredTime int64 `protobuf:"varint,14,opt,name=unregistered_time,json=unregisteredTime,proto3" json:"unregistered_time,omitempty"`
+	// When the first of its failures in a row ended.
+	FailingSince  int64 `protobuf:"varint,15,opt,name=failing_since,json=failingSince,proto3" json:"failing_since,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3791,6 +3815,27 @@ func (x *Device) GetBindingRegistered() bool {
 func (x *Device) GetExpiryPutOff() int64 {
 	if x != nil {
 		return x.ExpiryPutOff
+	}
+	return 0
+}
+
+func (x *Device) GetCountedHealth() v1.Health {
+	if x != nil {
+		return x.CountedHealth
+	}
+	return v1.Health(0)
+}
+
+func (x *Device) GetUnregisteredTime() int64 {
+	if x != nil {
+		return x.UnregisteredTime
+	}
+	return 0
+}
+
+func (x *Device) GetFailingSince() int64 {
+	if x != nil {
+		return x.FailingSince
 	}
 	return 0
 }
@@ -4137,7 +4182,8 @@ var File_record_v1_record_proto protoreflect.FileDescriptor
 
 const file_record_v1_record_proto_rawDesc = "" +
 	"\n" +
-	"\x16record/v1/record.proto\x12\trecord.v1\x1a\x18lwm2msms/v1/device.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"\xd1\t\n" +
+	"\x16record/v1/record.proto\x12\trecord.v1\x1a\x18lwm2msms/v1/device.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"\xa9\n" +
+	"\n" +
 	"\x04Meta\x12%\n" +
 	"\x0elast_operation\x18\x01 \x01(\x03R\rlastOperation\x12!\n" +
 	"\flast_message\x18\x02 \x01(\x03R\vlastMessage\x12\x1d\n" +
@@ -4158,7 +4204,9 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x04time\x18\x0f \x01(\x03R\x04time\x12&\n" +
 	"\x05clock\x18\x10 \x01(\v2\x10.record.v1.ClockR\x05clock\x12#\n" +
 	"\rbackoff_until\x18\x11 \x01(\x03R\fbackoffUntil\x129\n" +
-	"\bwebhooks\x18\x12 \x03(\v2\x1d.record.v1.Meta.WebhooksEntryR\bwebhooks\x1aV\n" +
+	"\bwebhooks\x18\x12 \x03(\v2\x1d.record.v1.Meta.WebhooksEntryR\bwebhooks\x123\n" +
+	"\adevices\x18\x13 \x01(\v2\x19.lwm2msms.v1.HealthCountsR\adevices\x12!\n" +
+	"\flast_notices\x18\x14 \x03(\x03R\vlastNotices\x1aV\n" +
 	"\x13PrefixSpendingEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12)\n" +
 	"\x05value\x18\x02 \x01(\v2\x13.record.v1.SpendingR\x05value:\x028\x01\x1aP\n" +
@@ -4507,7 +4555,7 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\v2\x13.record.v1.PfodPartR\x05value:\x028\x01\"8\n" +
 	"\bPfodPart\x12\x18\n" +
 	"\apayload\x18\x01 \x01(\fR\apayload\x12\x12\n" +
-	"\x04last\x18\x02 \x01(\bR\x04last\"\xb6\x03\n" +
+	"\x04last\x18\x02 \x01(\bR\x04last\"\xc4\x04\n" +
 	"\x06Device\x12%\n" +
 	"\x03api\x18\x01 \x01(\v2\x13.lwm2msms.v1.DeviceR\x03api\x12\x1f\n" +
 	"\vawake_until\x18\x02 \x01(\x03R\n" +
@@ -4523,7 +4571,10 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\aexpired\x18\n" +
 	" \x01(\v2\x19.lwm2msms.v1.RegistrationR\aexpired\x12-\n" +
 	"\x12binding_registered\x18\v \x01(\bR\x11bindingRegistered\x12$\n" +
-	"\x0eexpiry_put_off\x18\f \x01(\x03R\fexpiryPutOff\"w\n" +
+	"\x0eexpiry_put_off\x18\f \x01(\x03R\fexpiryPutOff\x12:\n" +
+	"\x0ecounted_health\x18\r \x01(\x0e2\x13.lwm2msms.v1.HealthR\rcountedHealth\x12+\n" +
+	"\x11unregistered_time\x18\x0e \x01(\x03R\x10unregisteredTime\x12#\n" +
+	"\rfailing_since\x18\x0f \x01(\x03R\ffailingSince\"w\n" +
 	"\aKeyring\x12\x1a\n" +
 	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x121\n" +
 	"\bsecurity\x18\x02 \x01(\v2\x15.lwm2msms.v1.SecurityR\bsecurity\x12\x1d\n" +
@@ -4655,15 +4706,17 @@ var file_record_v1_record_proto_goTypes = []any{
 	nil,                      // 45: record.v1.Peer.CommandsInFlightEntry
 	nil,                      // 46: record.v1.PfodSession.PartsEntry
 	(*v1.Dropped)(nil),       // 47: lwm2msms.v1.Dropped
-	(*v1.Operation)(nil),     // 48: lwm2msms.v1.Operation
-	(v1.Encoding)(0),         // 49: lwm2msms.v1.Encoding
-	(*v1.Observation)(nil),   // 50: lwm2msms.v1.Observation
-	(*v1.OperationSpec)(nil), // 51: lwm2msms.v1.OperationSpec
-	(*v1.SmsRecord)(nil),     // 52: lwm2msms.v1.SmsRecord
-	(*v1.SmsPart)(nil),       // 53: lwm2msms.v1.SmsPart
-	(*v1.Device)(nil),        // 54: lwm2msms.v1.Device
-	(*v1.Registration)(nil),  // 55: lwm2msms.v1.Registration
-	(*v1.Security)(nil),      // 56: lwm2msms.v1.Security
+	(*v1.HealthCounts)(nil),  // 48: lwm2msms.v1.HealthCounts
+	(*v1.Operation)(nil),     // 49: lwm2msms.v1.Operation
+	(v1.Encoding)(0),         // 50: lwm2msms.v1.Encoding
+	(*v1.Observation)(nil),   // 51: lwm2msms.v1.Observation
+	(*v1.OperationSpec)(nil), // 52: lwm2msms.v1.OperationSpec
+	(*v1.SmsRecord)(nil),     // 53: lwm2msms.v1.SmsRecord
+	(*v1.SmsPart)(nil),       // 54: lwm2msms.v1.SmsPart
+	(*v1.Device)(nil),        // 55: lwm2msms.v1.Device
+	(*v1.Registration)(nil),  // 56: lwm2msms.v1.Registration
+	(v1.Health)(0),           // 57: lwm2msms.v1.Health
+	(*v1.Security)(nil),      // 58: lwm2msms.v1.Security
 }
 var file_record_v1_record_proto_depIdxs = []int32{
 	47, // 0: record.v1.Meta.dropped:type_name -> lwm2msms.v1.Dropped
@@ -4674,51 +4727,53 @@ var file_record_v1_record_proto_depIdxs = []int32{
 	42, // 5: record.v1.Meta.lease_streams:type_name -> record.v1.Meta.LeaseStreamsEntry
 	7,  // 6: record.v1.Meta.clock:type_name -> record.v1.Clock
 	43, // 7: record.v1.Meta.webhooks:type_name -> record.v1.Meta.WebhooksEntry
-	8,  // 8: record.v1.Clock.steps:type_name -> record.v1.ClockStep
-	48, // 9: record.v1.Operation.api:type_name -> lwm2msms.v1.Operation
-	0,  // 10: record.v1.Operation.timer:type_name -> record.v1.Timer
-	1,  // 11: record.v1.Operation.goal:type_name -> record.v1.Goal
-	14, // 12: record.v1.Operation.request:type_name -> record.v1.Request
-	16, // 13: record.v1.Request.frame:type_name -> record.v1.Frame
-	15, // 14: record.v1.Request.block1:type_name -> record.v1.Block
-	15, // 15: record.v1.Request.block2:type_name -> record.v1.Block
-	49, // 16: record.v1.Frame.encoding:type_name -> lwm2msms.v1.Encoding
-	16, // 17: record.v1.Exchange.frame:type_name -> record.v1.Frame
-	18, // 18: record.v1.Exchange.observer:type_name -> record.v1.Observer
-	50, // 19: record.v1.Observation.api:type_name -> lwm2msms.v1.Observation
-	51, // 20: record.v1.Observation.spec:type_name -> lwm2msms.v1.OperationSpec
-	21, // 21: record.v1.Observation.gaps:type_name -> record.v1.Gap
-	52, // 22: record.v1.Message.api:type_name -> lwm2msms.v1.SmsRecord
-	3,  // 23: record.v1.Message.stage:type_name -> record.v1.Stage
-	16, // 24: record.v1.Message.frame:type_name -> record.v1.Frame
-	53, // 25: record.v1.Message.joined:type_name -> lwm2msms.v1.SmsPart
-	2,  // 26: record.v1.Message.hold:type_name -> record.v1.Hold
-	24, // 27: record.v1.Receipt.awaited:type_name -> record.v1.Awaited
-	25, // 28: record.v1.Receipt.early:type_name -> record.v1.EarlyReport
-	27, // 29: record.v1.Assembly.fragments:type_name -> record.v1.Fragment
-	53, // 30: record.v1.Fragment.part:type_name -> lwm2msms.v1.SmsPart
-	12, // 31: record.v1.Peer.spending:type_name -> record.v1.Spending
-	44, // 32: record.v1.Peer.noticed:type_name -> record.v1.Peer.NoticedEntry
-	45, // 33: record.v1.Peer.commands_in_flight:type_name -> record.v1.Peer.CommandsInFlightEntry
-	31, // 34: record.v1.Peer.pfod:type_name -> record.v1.PfodSession
-	29, // 35: record.v1.Peer.absence:type_name -> record.v1.Absence
-	30, // 36: record.v1.Peer.stamp_clock:type_name -> record.v1.StampClock
-	46, // 37: record.v1.PfodSession.parts:type_name -> record.v1.PfodSession.PartsEntry
-	4,  // 38: record.v1.PfodSession.stage:type_name -> record.v1.PfodStage
-	54, // 39: record.v1.Device.api:type_name -> lwm2msms.v1.Device
-	55, // 40: record.v1.Device.expired:type_name -> lwm2msms.v1.Registration
-	56, // 41: record.v1.Keyring.security:type_name -> lwm2msms.v1.Security
-	12, // 42: record.v1.Meta.PrefixSpendingEntry.value:type_name -> record.v1.Spending
-	11, // 43: record.v1.Meta.BatchDelaysEntry.value:type_name -> record.v1.Delay
-	9,  // 44: record.v1.Meta.BearersEntry.value:type_name -> record.v1.BearerHistory
-	10, // 45: record.v1.Meta.LeaseStreamsEntry.value:type_name -> record.v1.Hosts
-	6,  // 46: record.v1.Meta.WebhooksEntry.value:type_name -> record.v1.Webhook
-	32, // 47: record.v1.PfodSession.PartsEntry.value:type_name -> record.v1.PfodPart
-	48, // [48:48] is the sub-list for method output_type
-	48, // [48:48] is the sub-list for method input_type
-	48, // [48:48] is the sub-list for extension type_name
-	48, // [48:48] is the sub-list for extension extendee
-	0,  // [0:48] is the sub-list for field type_name
+	48, // 8: record.v1.Meta.devices:type_name -> lwm2msms.v1.HealthCounts
+	8,  // 9: record.v1.Clock.steps:type_name -> record.v1.ClockStep
+	49, // 10: record.v1.Operation.api:type_name -> lwm2msms.v1.Operation
+	0,  // 11: record.v1.Operation.timer:type_name -> record.v1.Timer
+	1,  // 12: record.v1.Operation.goal:type_name -> record.v1.Goal
+	14, // 13: record.v1.Operation.request:type_name -> record.v1.Request
+	16, // 14: record.v1.Request.frame:type_name -> record.v1.Frame
+	15, // 15: record.v1.Request.block1:type_name -> record.v1.Block
+	15, // 16: record.v1.Request.block2:type_name -> record.v1.Block
+	50, // 17: record.v1.Frame.encoding:type_name -> lwm2msms.v1.Encoding
+	16, // 18: record.v1.Exchange.frame:type_name -> record.v1.Frame
+	18, // 19: record.v1.Exchange.observer:type_name -> record.v1.Observer
+	51, // 20: record.v1.Observation.api:type_name -> lwm2msms.v1.Observation
+	52, // 21: record.v1.Observation.spec:type_name -> lwm2msms.v1.OperationSpec
+	21, // 22: record.v1.Observation.gaps:type_name -> record.v1.Gap
+	53, // 23: record.v1.Message.api:type_name -> lwm2msms.v1.SmsRecord
+	3,  // 24: record.v1.Message.stage:type_name -> record.v1.Stage
+	16, // 25: record.v1.Message.frame:type_name -> record.v1.Frame
+	54, // 26: record.v1.Message.joined:type_name -> lwm2msms.v1.SmsPart
+	2,  // 27: record.v1.Message.hold:type_name -> record.v1.Hold
+	24, // 28: record.v1.Receipt.awaited:type_name -> record.v1.Awaited
+	25, // 29: record.v1.Receipt.early:type_name -> record.v1.EarlyReport
+	27, // 30: record.v1.Assembly.fragments:type_name -> record.v1.Fragment
+	54, // 31: record.v1.Fragment.part:type_name -> lwm2msms.v1.SmsPart
+	12, // 32: record.v1.Peer.spending:type_name -> record.v1.Spending
+	44, // 33: record.v1.Peer.noticed:type_name -> record.v1.Peer.NoticedEntry
+	45, // 34: record.v1.Peer.commands_in_flight:type_name -> record.v1.Peer.CommandsInFlightEntry
+	31, // 35: record.v1.Peer.pfod:type_name -> record.v1.PfodSession
+	29, // 36: record.v1.Peer.absence:type_name -> record.v1.Absence
+	30, // 37: record.v1.Peer.stamp_clock:type_name -> record.v1.StampClock
+	46, // 38: record.v1.PfodSession.parts:type_name -> record.v1.PfodSession.PartsEntry
+	4,  // 39: record.v1.PfodSession.stage:type_name -> record.v1.PfodStage
+	55, // 40: record.v1.Device.api:type_name -> lwm2msms.v1.Device
+	56, // 41: record.v1.Device.expired:type_name -> lwm2msms.v1.Registration
+	57, // 42: record.v1.Device.counted_health:type_name -> lwm2msms.v1.Health
+	58, // 43: record.v1.Keyring.security:type_name -> lwm2msms.v1.Security
+	12, // 44: record.v1.Meta.PrefixSpendingEntry.value:type_name -> record.v1.Spending
+	11, // 45: record.v1.Meta.BatchDelaysEntry.value:type_name -> record.v1.Delay
+	9,  // 46: record.v1.Meta.BearersEntry.value:type_name -> record.v1.BearerHistory
+	10, // 47: record.v1.Meta.LeaseStreamsEntry.value:type_name -> record.v1.Hosts
+	6,  // 48: record.v1.Meta.WebhooksEntry.value:type_name -> record.v1.Webhook
+	32, // 49: record.v1.PfodSession.PartsEntry.value:type_name -> record.v1.PfodPart
+	50, // [50:50] is the sub-list for method output_type
+	50, // [50:50] is the sub-list for method input_type
+	50, // [50:50] is the sub-list for extension type_name
+	50, // [50:50] is the sub-list for extension extendee
+	0,  // [0:50] is the sub-list for field type_name
 }
 
 func init() { file_record_v1_record_proto_init() }

@@ -23,6 +23,67 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// How a device is doing. The first of NEVER_HEARD, ABSENT and FAILING that applies is its health.
+type Health int32
+
+const (
+	// Not known.
+	Health_HEALTH_UNSPECIFIED Health = 0
+	// Nothing has ever come from it. It may have a `failure` or an `absent_time` too.
+	Health_HEALTH_NEVER_HEARD Health = 1
+	// It has been heard from, and nothing has gone wrong since.
+	Health_HEALTH_WELL Health = 2
+	// The network cannot deliver to it, or its registration has ended.
+	Health_HEALTH_ABSENT Health = 3
+	// An operation has failed since it was last heard from.
+	Health_HEALTH_FAILING Health = 4
+)
+
+// Enum value maps for Health.
+var (
+	Health_name = map[int32]string{
+		0: "HEALTH_UNSPECIFIED",
+		1: "HEALTH_NEVER_HEARD",
+		2: "HEALTH_WELL",
+		3: "HEALTH_ABSENT",
+		4: "HEALTH_FAILING",
+	}
+	Health_value = map[string]int32{
+		"HEALTH_UNSPECIFIED": 0,
+		"HEALTH_NEVER_HEARD": 1,
+		"HEALTH_WELL":        2,
+		"HEALTH_ABSENT":      3,
+		"HEALTH_FAILING":     4,
+	}
+)
+
+func (x Health) Enum() *Health {
+	p := new(Health)
+	*p = x
+	return p
+}
+
+func (x Health) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Health) Descriptor() protoreflect.EnumDescriptor {
+	return file_lwm2msms_v1_device_proto_enumTypes[0].Descriptor()
+}
+
+func (Health) Type() protoreflect.EnumType {
+	return &file_lwm2msms_v1_device_proto_enumTypes[0]
+}
+
+func (x Health) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Health.Descriptor instead.
+func (Health) EnumDescriptor() ([]byte, []int) {
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{0}
+}
+
 // A way to reach a device.
 type Transport int32
 
@@ -60,11 +121,11 @@ func (x Transport) String() string {
 }
 
 func (Transport) Descriptor() protoreflect.EnumDescriptor {
-	return file_lwm2msms_v1_device_proto_enumTypes[0].Descriptor()
+	return file_lwm2msms_v1_device_proto_enumTypes[1].Descriptor()
 }
 
 func (Transport) Type() protoreflect.EnumType {
-	return &file_lwm2msms_v1_device_proto_enumTypes[0]
+	return &file_lwm2msms_v1_device_proto_enumTypes[1]
 }
 
 func (x Transport) Number() protoreflect.EnumNumber {
@@ -73,7 +134,7 @@ func (x Transport) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Transport.Descriptor instead.
 func (Transport) EnumDescriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{0}
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{1}
 }
 
 // Whether a device can take requests.
@@ -113,11 +174,11 @@ func (x Presence) String() string {
 }
 
 func (Presence) Descriptor() protoreflect.EnumDescriptor {
-	return file_lwm2msms_v1_device_proto_enumTypes[1].Descriptor()
+	return file_lwm2msms_v1_device_proto_enumTypes[2].Descriptor()
 }
 
 func (Presence) Type() protoreflect.EnumType {
-	return &file_lwm2msms_v1_device_proto_enumTypes[1]
+	return &file_lwm2msms_v1_device_proto_enumTypes[2]
 }
 
 func (x Presence) Number() protoreflect.EnumNumber {
@@ -126,7 +187,7 @@ func (x Presence) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Presence.Descriptor instead.
 func (Presence) EnumDescriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{1}
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{2}
 }
 
 // The algorithm of a Secured Packet.
@@ -166,11 +227,11 @@ func (x Cipher) String() string {
 }
 
 func (Cipher) Descriptor() protoreflect.EnumDescriptor {
-	return file_lwm2msms_v1_device_proto_enumTypes[2].Descriptor()
+	return file_lwm2msms_v1_device_proto_enumTypes[3].Descriptor()
 }
 
 func (Cipher) Type() protoreflect.EnumType {
-	return &file_lwm2msms_v1_device_proto_enumTypes[2]
+	return &file_lwm2msms_v1_device_proto_enumTypes[3]
 }
 
 func (x Cipher) Number() protoreflect.EnumNumber {
@@ -179,7 +240,7 @@ func (x Cipher) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Cipher.Descriptor instead.
 func (Cipher) EnumDescriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{2}
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{3}
 }
 
 // A device: provisioned through PutDevices, or learned from a registration.
@@ -243,9 +304,28 @@ type Device struct {
 	// it is off or out of coverage. Unset once it is heard from or takes an SMS.
 	AbsentTime *timestamppb.Timestamp `protobuf:"bytes,21,opt,name=absent_time,json=absentTime,proto3" json:"absent_time,omitempty"`
 	// Output only. The host that last reported it, if that gave its name.
-	Host          string `protobuf:"bytes,22,opt,name=host,proto3" json:"host,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Host string `protobuf:"bytes,22,opt,name=host,proto3" json:"host,omitempty"`
+	// Optional. The number of its SIM card. Blanks, dashes and a padding F are removed.
+	Iccid string `protobuf:"bytes,23,opt,name=iccid,proto3" json:"iccid,omitempty"`
+	// Optional. The identity of its subscription: 6 to 15 digits.
+	Imsi string `protobuf:"bytes,24,opt,name=imsi,proto3" json:"imsi,omitempty"`
+	// Optional. The identity of its modem: 14 to 16 digits.
+	Imei string `protobuf:"bytes,25,opt,name=imei,proto3" json:"imei,omitempty"`
+	// Optional. Up to 32 labels, such as "site": "north". A key has 1 to 128 bytes
+	// and no "=", and a value up to 255 bytes. Neither may hold a control character.
+	Labels map[string]string `protobuf:"bytes,26,rep,name=labels,proto3" json:"labels,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// Output only. How it is doing.
+	Health Health `protobuf:"varint,27,opt,name=health,proto3,enum=lwm2msms.v1.Health" json:"health,omitempty"`
+	// Output only. Since when it has been absent or failing.
+	HealthTime *timestamppb.Timestamp `protobuf:"bytes,28,opt,name=health_time,json=healthTime,proto3" json:"health_time,omitempty"`
+	// Output only. Its latest failure, until it is next heard from.
+	Failure *Failure `protobuf:"bytes,29,opt,name=failure,proto3" json:"failure,omitempty"`
+	// Output only. The objects that it last registered, by id. They outlive the registration.
+	Objects []*RegisteredObject `protobuf:"bytes,30,rep,name=objects,proto3" json:"objects,omitempty"`
+	// Output only. Whether it registered more than the 1,000 links that `objects` holds.
+	ObjectsTruncated bool `protobuf:"varint,31,opt,name=objects_truncated,json=objectsTruncated,proto3" json:"objects_truncated,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Device) Reset() {
@@ -432,6 +512,298 @@ func (x *Device) GetHost() string {
 	return ""
 }
 
+func (x *Device) GetIccid() string {
+	if x != nil {
+		return x.Iccid
+	}
+	return ""
+}
+
+func (x *Device) GetImsi() string {
+	if x != nil {
+		return x.Imsi
+	}
+	return ""
+}
+
+func (x *Device) GetImei() string {
+	if x != nil {
+		return x.Imei
+	}
+	return ""
+}
+
+func (x *Device) GetLabels() map[string]string {
+	if x != nil {
+		return x.Labels
+	}
+	return nil
+}
+
+func (x *Device) GetHealth() Health {
+	if x != nil {
+		return x.Health
+	}
+	return Health_HEALTH_UNSPECIFIED
+}
+
+func (x *Device) GetHealthTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.HealthTime
+	}
+	return nil
+}
+
+func (x *Device) GetFailure() *Failure {
+	if x != nil {
+		return x.Failure
+	}
+	return nil
+}
+
+func (x *Device) GetObjects() []*RegisteredObject {
+	if x != nil {
+		return x.Objects
+	}
+	return nil
+}
+
+func (x *Device) GetObjectsTruncated() bool {
+	if x != nil {
+		return x.ObjectsTruncated
+	}
+	return false
+}
+
+// An operation that could not reach a device, or that the device did not answer properly.
+type Failure struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The operation. It is kept only for the setting retention.
+	OperationId int64 `protobuf:"varint,1,opt,name=operation_id,json=operationId,proto3" json:"operation_id,omitempty"`
+	// When it ended.
+	Time *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=time,proto3" json:"time,omitempty"`
+	// Why it ended.
+	Reason Reason `protobuf:"varint,3,opt,name=reason,proto3,enum=lwm2msms.v1.Reason" json:"reason,omitempty"`
+	// Why it ended, in words.
+	Detail string `protobuf:"bytes,4,opt,name=detail,proto3" json:"detail,omitempty"`
+	// What the network said of its last message.
+	Delivery Delivery `protobuf:"varint,5,opt,name=delivery,proto3,enum=lwm2msms.v1.Delivery" json:"delivery,omitempty"`
+	// The likely cause and what to check, in words.
+	LikelyCause   string `protobuf:"bytes,6,opt,name=likely_cause,json=likelyCause,proto3" json:"likely_cause,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Failure) Reset() {
+	*x = Failure{}
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Failure) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Failure) ProtoMessage() {}
+
+func (x *Failure) ProtoReflect() protoreflect.Message {
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Failure.ProtoReflect.Descriptor instead.
+func (*Failure) Descriptor() ([]byte, []int) {
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Failure) GetOperationId() int64 {
+	if x != nil {
+		return x.OperationId
+	}
+	return 0
+}
+
+func (x *Failure) GetTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Time
+	}
+	return nil
+}
+
+func (x *Failure) GetReason() Reason {
+	if x != nil {
+		return x.Reason
+	}
+	return Reason_REASON_UNSPECIFIED
+}
+
+func (x *Failure) GetDetail() string {
+	if x != nil {
+		return x.Detail
+	}
+	return ""
+}
+
+func (x *Failure) GetDelivery() Delivery {
+	if x != nil {
+		return x.Delivery
+	}
+	return Delivery_DELIVERY_UNSPECIFIED
+}
+
+func (x *Failure) GetLikelyCause() string {
+	if x != nil {
+		return x.LikelyCause
+	}
+	return ""
+}
+
+// An object among the links of a Register or an Update.
+type RegisteredObject struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The object's id, such as 3 for Device.
+	Id uint32 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	// `ver`, if the link gave one.
+	Version string `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
+	// The ids of its instances, in order.
+	Instances     []uint32 `protobuf:"varint,3,rep,packed,name=instances,proto3" json:"instances,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RegisteredObject) Reset() {
+	*x = RegisteredObject{}
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RegisteredObject) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RegisteredObject) ProtoMessage() {}
+
+func (x *RegisteredObject) ProtoReflect() protoreflect.Message {
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RegisteredObject.ProtoReflect.Descriptor instead.
+func (*RegisteredObject) Descriptor() ([]byte, []int) {
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *RegisteredObject) GetId() uint32 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *RegisteredObject) GetVersion() string {
+	if x != nil {
+		return x.Version
+	}
+	return ""
+}
+
+func (x *RegisteredObject) GetInstances() []uint32 {
+	if x != nil {
+		return x.Instances
+	}
+	return nil
+}
+
+// Selects the devices that meet all of its conditions. An empty one selects every device.
+type DeviceFilter struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Optional. The endpoint name starts so, or the number does if this starts with "+".
+	Prefix string `protobuf:"bytes,1,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	// Optional. The device has each of these labels, with exactly this value.
+	Labels map[string]string `protobuf:"bytes,2,rep,name=labels,proto3" json:"labels,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// Optional. Its health is one of these.
+	Health []Health `protobuf:"varint,3,rep,packed,name=health,proto3,enum=lwm2msms.v1.Health" json:"health,omitempty"`
+	// Optional. This text, in any case, is part of its endpoint name, number, ICCID,
+	// IMSI or IMEI, or of a label written as KEY=VALUE. A number may have blanks and dashes.
+	Search        string `protobuf:"bytes,4,opt,name=search,proto3" json:"search,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeviceFilter) Reset() {
+	*x = DeviceFilter{}
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeviceFilter) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeviceFilter) ProtoMessage() {}
+
+func (x *DeviceFilter) ProtoReflect() protoreflect.Message {
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeviceFilter.ProtoReflect.Descriptor instead.
+func (*DeviceFilter) Descriptor() ([]byte, []int) {
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *DeviceFilter) GetPrefix() string {
+	if x != nil {
+		return x.Prefix
+	}
+	return ""
+}
+
+func (x *DeviceFilter) GetLabels() map[string]string {
+	if x != nil {
+		return x.Labels
+	}
+	return nil
+}
+
+func (x *DeviceFilter) GetHealth() []Health {
+	if x != nil {
+		return x.Health
+	}
+	return nil
+}
+
+func (x *DeviceFilter) GetSearch() string {
+	if x != nil {
+		return x.Search
+	}
+	return ""
+}
+
 // What a device said in its Register and Updates.
 type Registration struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -457,7 +829,7 @@ type Registration struct {
 
 func (x *Registration) Reset() {
 	*x = Registration{}
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[1]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -469,7 +841,7 @@ func (x *Registration) String() string {
 func (*Registration) ProtoMessage() {}
 
 func (x *Registration) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[1]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -482,7 +854,7 @@ func (x *Registration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Registration.ProtoReflect.Descriptor instead.
 func (*Registration) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{1}
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Registration) GetLocation() string {
@@ -562,7 +934,7 @@ type Security struct {
 
 func (x *Security) Reset() {
 	*x = Security{}
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[2]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -574,7 +946,7 @@ func (x *Security) String() string {
 func (*Security) ProtoMessage() {}
 
 func (x *Security) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[2]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -587,7 +959,7 @@ func (x *Security) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Security.ProtoReflect.Descriptor instead.
 func (*Security) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{2}
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Security) GetMode() isSecurity_Mode {
@@ -697,7 +1069,7 @@ type NoSecurity struct {
 
 func (x *NoSecurity) Reset() {
 	*x = NoSecurity{}
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[3]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -709,7 +1081,7 @@ func (x *NoSecurity) String() string {
 func (*NoSecurity) ProtoMessage() {}
 
 func (x *NoSecurity) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[3]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -722,7 +1094,7 @@ func (x *NoSecurity) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NoSecurity.ProtoReflect.Descriptor instead.
 func (*NoSecurity) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{3}
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{6}
 }
 
 // DTLS 1.2 with TLS_PSK_WITH_AES_128_CCM_8.
@@ -744,7 +1116,7 @@ type Dtls struct {
 
 func (x *Dtls) Reset() {
 	*x = Dtls{}
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[4]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -756,7 +1128,7 @@ func (x *Dtls) String() string {
 func (*Dtls) ProtoMessage() {}
 
 func (x *Dtls) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[4]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -769,7 +1141,7 @@ func (x *Dtls) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Dtls.ProtoReflect.Descriptor instead.
 func (*Dtls) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{4}
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Dtls) GetIdentity() string {
@@ -822,7 +1194,7 @@ type Oscore struct {
 
 func (x *Oscore) Reset() {
 	*x = Oscore{}
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[5]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -834,7 +1206,7 @@ func (x *Oscore) String() string {
 func (*Oscore) ProtoMessage() {}
 
 func (x *Oscore) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[5]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -847,7 +1219,7 @@ func (x *Oscore) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Oscore.ProtoReflect.Descriptor instead.
 func (*Oscore) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{5}
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Oscore) GetMasterSecret() []byte {
@@ -915,7 +1287,7 @@ type SecuredPacket struct {
 
 func (x *SecuredPacket) Reset() {
 	*x = SecuredPacket{}
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[6]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -927,7 +1299,7 @@ func (x *SecuredPacket) String() string {
 func (*SecuredPacket) ProtoMessage() {}
 
 func (x *SecuredPacket) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[6]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -940,7 +1312,7 @@ func (x *SecuredPacket) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SecuredPacket.ProtoReflect.Descriptor instead.
 func (*SecuredPacket) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{6}
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *SecuredPacket) GetCipher() Cipher {
@@ -1003,7 +1375,7 @@ type Pfod struct {
 
 func (x *Pfod) Reset() {
 	*x = Pfod{}
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[7]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1015,7 +1387,7 @@ func (x *Pfod) String() string {
 func (*Pfod) ProtoMessage() {}
 
 func (x *Pfod) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[7]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1028,7 +1400,7 @@ func (x *Pfod) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Pfod.ProtoReflect.Descriptor instead.
 func (*Pfod) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{7}
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Pfod) GetPassword() string {
@@ -1051,7 +1423,7 @@ type Identity struct {
 
 func (x *Identity) Reset() {
 	*x = Identity{}
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[8]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1063,7 +1435,7 @@ func (x *Identity) String() string {
 func (*Identity) ProtoMessage() {}
 
 func (x *Identity) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_device_proto_msgTypes[8]
+	mi := &file_lwm2msms_v1_device_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1076,7 +1448,7 @@ func (x *Identity) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Identity.ProtoReflect.Descriptor instead.
 func (*Identity) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{8}
+	return file_lwm2msms_v1_device_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Identity) GetMode() string {
@@ -1097,7 +1469,8 @@ var File_lwm2msms_v1_device_proto protoreflect.FileDescriptor
 
 const file_lwm2msms_v1_device_proto_rawDesc = "" +
 	"\n" +
-	"\x18lwm2msms/v1/device.proto\x12\vlwm2msms.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x15lwm2msms/v1/sms.proto\"\x9f\a\n" +
+	"\x18lwm2msms/v1/device.proto\x12\vlwm2msms.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x18lwm2msms/v1/reason.proto\x1a\x15lwm2msms/v1/sms.proto\"\xd1\n" +
+	"\n" +
 	"\x06Device\x12\x1a\n" +
 	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\tR\x06number\x12\x18\n" +
@@ -1125,8 +1498,40 @@ const file_lwm2msms_v1_device_proto_rawDesc = "" +
 	"\x04hold\x18\x14 \x01(\bR\x04hold\x12;\n" +
 	"\vabsent_time\x18\x15 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
 	"absentTime\x12\x12\n" +
-	"\x04host\x18\x16 \x01(\tR\x04hostB\x12\n" +
-	"\x10_server_instance\"\x87\x03\n" +
+	"\x04host\x18\x16 \x01(\tR\x04host\x12\x14\n" +
+	"\x05iccid\x18\x17 \x01(\tR\x05iccid\x12\x12\n" +
+	"\x04imsi\x18\x18 \x01(\tR\x04imsi\x12\x12\n" +
+	"\x04imei\x18\x19 \x01(\tR\x04imei\x127\n" +
+	"\x06labels\x18\x1a \x03(\v2\x1f.lwm2msms.v1.Device.LabelsEntryR\x06labels\x12+\n" +
+	"\x06health\x18\x1b \x01(\x0e2\x13.lwm2msms.v1.HealthR\x06health\x12;\n" +
+	"\vhealth_time\x18\x1c \x01(\v2\x1a.google.protobuf.TimestampR\n" +
+	"healthTime\x12.\n" +
+	"\afailure\x18\x1d \x01(\v2\x14.lwm2msms.v1.FailureR\afailure\x127\n" +
+	"\aobjects\x18\x1e \x03(\v2\x1d.lwm2msms.v1.RegisteredObjectR\aobjects\x12+\n" +
+	"\x11objects_truncated\x18\x1f \x01(\bR\x10objectsTruncated\x1a9\n" +
+	"\vLabelsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x12\n" +
+	"\x10_server_instance\"\xf7\x01\n" +
+	"\aFailure\x12!\n" +
+	"\foperation_id\x18\x01 \x01(\x03R\voperationId\x12.\n" +
+	"\x04time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12+\n" +
+	"\x06reason\x18\x03 \x01(\x0e2\x13.lwm2msms.v1.ReasonR\x06reason\x12\x16\n" +
+	"\x06detail\x18\x04 \x01(\tR\x06detail\x121\n" +
+	"\bdelivery\x18\x05 \x01(\x0e2\x15.lwm2msms.v1.DeliveryR\bdelivery\x12!\n" +
+	"\flikely_cause\x18\x06 \x01(\tR\vlikelyCause\"Z\n" +
+	"\x10RegisteredObject\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\rR\x02id\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\tR\aversion\x12\x1c\n" +
+	"\tinstances\x18\x03 \x03(\rR\tinstances\"\xe5\x01\n" +
+	"\fDeviceFilter\x12\x16\n" +
+	"\x06prefix\x18\x01 \x01(\tR\x06prefix\x12=\n" +
+	"\x06labels\x18\x02 \x03(\v2%.lwm2msms.v1.DeviceFilter.LabelsEntryR\x06labels\x12+\n" +
+	"\x06health\x18\x03 \x03(\x0e2\x13.lwm2msms.v1.HealthR\x06health\x12\x16\n" +
+	"\x06search\x18\x04 \x01(\tR\x06search\x1a9\n" +
+	"\vLabelsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x87\x03\n" +
 	"\fRegistration\x12\x1a\n" +
 	"\blocation\x18\x01 \x01(\tR\blocation\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x18\n" +
@@ -1178,7 +1583,13 @@ const file_lwm2msms_v1_device_proto_rawDesc = "" +
 	"\bpassword\x18\x01 \x01(\tR\bpassword\"2\n" +
 	"\bIdentity\x12\x12\n" +
 	"\x04mode\x18\x01 \x01(\tR\x04mode\x12\x12\n" +
-	"\x04name\x18\x02 \x01(\tR\x04name*M\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name*p\n" +
+	"\x06Health\x12\x16\n" +
+	"\x12HEALTH_UNSPECIFIED\x10\x00\x12\x16\n" +
+	"\x12HEALTH_NEVER_HEARD\x10\x01\x12\x0f\n" +
+	"\vHEALTH_WELL\x10\x02\x12\x11\n" +
+	"\rHEALTH_ABSENT\x10\x03\x12\x12\n" +
+	"\x0eHEALTH_FAILING\x10\x04*M\n" +
 	"\tTransport\x12\x19\n" +
 	"\x15TRANSPORT_UNSPECIFIED\x10\x00\x12\x11\n" +
 	"\rTRANSPORT_SMS\x10\x01\x12\x12\n" +
@@ -1206,51 +1617,69 @@ func file_lwm2msms_v1_device_proto_rawDescGZIP() []byte {
 	return file_lwm2msms_v1_device_proto_rawDescData
 }
 
-var file_lwm2msms_v1_device_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_lwm2msms_v1_device_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_lwm2msms_v1_device_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
+var file_lwm2msms_v1_device_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_lwm2msms_v1_device_proto_goTypes = []any{
-	(Transport)(0),                // 0: lwm2msms.v1.Transport
-	(Presence)(0),                 // 1: lwm2msms.v1.Presence
-	(Cipher)(0),                   // 2: lwm2msms.v1.Cipher
-	(*Device)(nil),                // 3: lwm2msms.v1.Device
-	(*Registration)(nil),          // 4: lwm2msms.v1.Registration
-	(*Security)(nil),              // 5: lwm2msms.v1.Security
-	(*NoSecurity)(nil),            // 6: lwm2msms.v1.NoSecurity
-	(*Dtls)(nil),                  // 7: lwm2msms.v1.Dtls
-	(*Oscore)(nil),                // 8: lwm2msms.v1.Oscore
-	(*SecuredPacket)(nil),         // 9: lwm2msms.v1.SecuredPacket
-	(*Pfod)(nil),                  // 10: lwm2msms.v1.Pfod
-	(*Identity)(nil),              // 11: lwm2msms.v1.Identity
-	(Encoding)(0),                 // 12: lwm2msms.v1.Encoding
-	(Framing)(0),                  // 13: lwm2msms.v1.Framing
-	(*durationpb.Duration)(nil),   // 14: google.protobuf.Duration
-	(*timestamppb.Timestamp)(nil), // 15: google.protobuf.Timestamp
+	(Health)(0),                   // 0: lwm2msms.v1.Health
+	(Transport)(0),                // 1: lwm2msms.v1.Transport
+	(Presence)(0),                 // 2: lwm2msms.v1.Presence
+	(Cipher)(0),                   // 3: lwm2msms.v1.Cipher
+	(*Device)(nil),                // 4: lwm2msms.v1.Device
+	(*Failure)(nil),               // 5: lwm2msms.v1.Failure
+	(*RegisteredObject)(nil),      // 6: lwm2msms.v1.RegisteredObject
+	(*DeviceFilter)(nil),          // 7: lwm2msms.v1.DeviceFilter
+	(*Registration)(nil),          // 8: lwm2msms.v1.Registration
+	(*Security)(nil),              // 9: lwm2msms.v1.Security
+	(*NoSecurity)(nil),            // 10: lwm2msms.v1.NoSecurity
+	(*Dtls)(nil),                  // 11: lwm2msms.v1.Dtls
+	(*Oscore)(nil),                // 12: lwm2msms.v1.Oscore
+	(*SecuredPacket)(nil),         // 13: lwm2msms.v1.SecuredPacket
+	(*Pfod)(nil),                  // 14: lwm2msms.v1.Pfod
+	(*Identity)(nil),              // 15: lwm2msms.v1.Identity
+	nil,                           // 16: lwm2msms.v1.Device.LabelsEntry
+	nil,                           // 17: lwm2msms.v1.DeviceFilter.LabelsEntry
+	(Encoding)(0),                 // 18: lwm2msms.v1.Encoding
+	(Framing)(0),                  // 19: lwm2msms.v1.Framing
+	(*durationpb.Duration)(nil),   // 20: google.protobuf.Duration
+	(*timestamppb.Timestamp)(nil), // 21: google.protobuf.Timestamp
+	(Reason)(0),                   // 22: lwm2msms.v1.Reason
+	(Delivery)(0),                 // 23: lwm2msms.v1.Delivery
 }
 var file_lwm2msms_v1_device_proto_depIdxs = []int32{
-	12, // 0: lwm2msms.v1.Device.encodings:type_name -> lwm2msms.v1.Encoding
-	13, // 1: lwm2msms.v1.Device.framing:type_name -> lwm2msms.v1.Framing
-	14, // 2: lwm2msms.v1.Device.awake_time:type_name -> google.protobuf.Duration
-	14, // 3: lwm2msms.v1.Device.response_timeout:type_name -> google.protobuf.Duration
-	5,  // 4: lwm2msms.v1.Device.security:type_name -> lwm2msms.v1.Security
-	4,  // 5: lwm2msms.v1.Device.registration:type_name -> lwm2msms.v1.Registration
-	1,  // 6: lwm2msms.v1.Device.presence:type_name -> lwm2msms.v1.Presence
-	15, // 7: lwm2msms.v1.Device.heard_time:type_name -> google.protobuf.Timestamp
-	15, // 8: lwm2msms.v1.Device.absent_time:type_name -> google.protobuf.Timestamp
-	14, // 9: lwm2msms.v1.Registration.lifetime:type_name -> google.protobuf.Duration
-	15, // 10: lwm2msms.v1.Registration.expire_time:type_name -> google.protobuf.Timestamp
-	0,  // 11: lwm2msms.v1.Registration.transport:type_name -> lwm2msms.v1.Transport
-	15, // 12: lwm2msms.v1.Registration.create_time:type_name -> google.protobuf.Timestamp
-	6,  // 13: lwm2msms.v1.Security.none:type_name -> lwm2msms.v1.NoSecurity
-	7,  // 14: lwm2msms.v1.Security.dtls:type_name -> lwm2msms.v1.Dtls
-	8,  // 15: lwm2msms.v1.Security.oscore:type_name -> lwm2msms.v1.Oscore
-	9,  // 16: lwm2msms.v1.Security.secured_packet:type_name -> lwm2msms.v1.SecuredPacket
-	10, // 17: lwm2msms.v1.Security.pfod:type_name -> lwm2msms.v1.Pfod
-	2,  // 18: lwm2msms.v1.SecuredPacket.cipher:type_name -> lwm2msms.v1.Cipher
-	19, // [19:19] is the sub-list for method output_type
-	19, // [19:19] is the sub-list for method input_type
-	19, // [19:19] is the sub-list for extension type_name
-	19, // [19:19] is the sub-list for extension extendee
-	0,  // [0:19] is the sub-list for field type_name
+	18, // 0: lwm2msms.v1.Device.encodings:type_name -> lwm2msms.v1.Encoding
+	19, // 1: lwm2msms.v1.Device.framing:type_name -> lwm2msms.v1.Framing
+	20, // 2: lwm2msms.v1.Device.awake_time:type_name -> google.protobuf.Duration
+	20, // 3: lwm2msms.v1.Device.response_timeout:type_name -> google.protobuf.Duration
+	9,  // 4: lwm2msms.v1.Device.security:type_name -> lwm2msms.v1.Security
+	8,  // 5: lwm2msms.v1.Device.registration:type_name -> lwm2msms.v1.Registration
+	2,  // 6: lwm2msms.v1.Device.presence:type_name -> lwm2msms.v1.Presence
+	21, // 7: lwm2msms.v1.Device.heard_time:type_name -> google.protobuf.Timestamp
+	21, // 8: lwm2msms.v1.Device.absent_time:type_name -> google.protobuf.Timestamp
+	16, // 9: lwm2msms.v1.Device.labels:type_name -> lwm2msms.v1.Device.LabelsEntry
+	0,  // 10: lwm2msms.v1.Device.health:type_name -> lwm2msms.v1.Health
+	21, // 11: lwm2msms.v1.Device.health_time:type_name -> google.protobuf.Timestamp
+	5,  // 12: lwm2msms.v1.Device.failure:type_name -> lwm2msms.v1.Failure
+	6,  // 13: lwm2msms.v1.Device.objects:type_name -> lwm2msms.v1.RegisteredObject
+	21, // 14: lwm2msms.v1.Failure.time:type_name -> google.protobuf.Timestamp
+	22, // 15: lwm2msms.v1.Failure.reason:type_name -> lwm2msms.v1.Reason
+	23, // 16: lwm2msms.v1.Failure.delivery:type_name -> lwm2msms.v1.Delivery
+	17, // 17: lwm2msms.v1.DeviceFilter.labels:type_name -> lwm2msms.v1.DeviceFilter.LabelsEntry
+	0,  // 18: lwm2msms.v1.DeviceFilter.health:type_name -> lwm2msms.v1.Health
+	20, // 19: lwm2msms.v1.Registration.lifetime:type_name -> google.protobuf.Duration
+	21, // 20: lwm2msms.v1.Registration.expire_time:type_name -> google.protobuf.Timestamp
+	1,  // 21: lwm2msms.v1.Registration.transport:type_name -> lwm2msms.v1.Transport
+	21, // 22: lwm2msms.v1.Registration.create_time:type_name -> google.protobuf.Timestamp
+	10, // 23: lwm2msms.v1.Security.none:type_name -> lwm2msms.v1.NoSecurity
+	11, // 24: lwm2msms.v1.Security.dtls:type_name -> lwm2msms.v1.Dtls
+	12, // 25: lwm2msms.v1.Security.oscore:type_name -> lwm2msms.v1.Oscore
+	13, // 26: lwm2msms.v1.Security.secured_packet:type_name -> lwm2msms.v1.SecuredPacket
+	14, // 27: lwm2msms.v1.Security.pfod:type_name -> lwm2msms.v1.Pfod
+	3,  // 28: lwm2msms.v1.SecuredPacket.cipher:type_name -> lwm2msms.v1.Cipher
+	29, // [29:29] is the sub-list for method output_type
+	29, // [29:29] is the sub-list for method input_type
+	29, // [29:29] is the sub-list for extension type_name
+	29, // [29:29] is the sub-list for extension extendee
+	0,  // [0:29] is the sub-list for field type_name
 }
 
 func init() { file_lwm2msms_v1_device_proto_init() }
@@ -1258,24 +1687,25 @@ func file_lwm2msms_v1_device_proto_init() {
 	if File_lwm2msms_v1_device_proto != nil {
 		return
 	}
+	file_lwm2msms_v1_reason_proto_init()
 	file_lwm2msms_v1_sms_proto_init()
 	file_lwm2msms_v1_device_proto_msgTypes[0].OneofWrappers = []any{}
-	file_lwm2msms_v1_device_proto_msgTypes[1].OneofWrappers = []any{}
-	file_lwm2msms_v1_device_proto_msgTypes[2].OneofWrappers = []any{
+	file_lwm2msms_v1_device_proto_msgTypes[4].OneofWrappers = []any{}
+	file_lwm2msms_v1_device_proto_msgTypes[5].OneofWrappers = []any{
 		(*Security_None)(nil),
 		(*Security_Dtls)(nil),
 		(*Security_Oscore)(nil),
 		(*Security_SecuredPacket)(nil),
 		(*Security_Pfod)(nil),
 	}
-	file_lwm2msms_v1_device_proto_msgTypes[6].OneofWrappers = []any{}
+	file_lwm2msms_v1_device_proto_msgTypes[9].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_lwm2msms_v1_device_proto_rawDesc), len(file_lwm2msms_v1_device_proto_rawDesc)),
-			NumEnums:      3,
-			NumMessages:   9,
+			NumEnums:      4,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -544,7 +544,12 @@ type ListOperationsRequest struct {
 	// Optional. The most to return. The default is 100, the limit 1,000.
 	PageSize int32 `protobuf:"varint,3,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	// Optional. The next_page_token of the last page.
-	PageToken     string `protobuf:"bytes,4,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	PageToken string `protobuf:"bytes,4,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	// Optional. Only those in one of these states, whatever include_done says. A page
+	// may then be short or empty although another follows.
+	States []OperationState `protobuf:"varint,5,rep,packed,name=states,proto3,enum=lwm2msms.v1.OperationState" json:"states,omitempty"`
+	// Optional. List the newest first.
+	NewestFirst   bool `protobuf:"varint,6,opt,name=newest_first,json=newestFirst,proto3" json:"newest_first,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -605,6 +610,20 @@ func (x *ListOperationsRequest) GetPageToken() string {
 		return x.PageToken
 	}
 	return ""
+}
+
+func (x *ListOperationsRequest) GetStates() []OperationState {
+	if x != nil {
+		return x.States
+	}
+	return nil
+}
+
+func (x *ListOperationsRequest) GetNewestFirst() bool {
+	if x != nil {
+		return x.NewestFirst
+	}
+	return false
 }
 
 // The response of ListOperations.
@@ -1740,7 +1759,9 @@ type HostRegistration struct {
 	Number string `protobuf:"bytes,2,opt,name=number,proto3" json:"number,omitempty"`
 	// Required, with its location. The version defaults to 1.0, the binding to U,
 	// and expire_time to a lifetime from now. Its transport is ignored.
-	Registration  *Registration `protobuf:"bytes,3,opt,name=registration,proto3" json:"registration,omitempty"`
+	Registration *Registration `protobuf:"bytes,3,opt,name=registration,proto3" json:"registration,omitempty"`
+	// Optional. Its objects in link format, such as "</1/0>,</3/0>". Without them it keeps those that it has.
+	Links         string `protobuf:"bytes,4,opt,name=links,proto3" json:"links,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1794,6 +1815,13 @@ func (x *HostRegistration) GetRegistration() *Registration {
 		return x.Registration
 	}
 	return nil
+}
+
+func (x *HostRegistration) GetLinks() string {
+	if x != nil {
+		return x.Links
+	}
+	return ""
 }
 
 // The response of SyncRegistrations.
@@ -2552,7 +2580,9 @@ type ListDevicesRequest struct {
 	// Optional. The most to return. The default is 100, the limit 1,000.
 	PageSize int32 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	// Optional. The next_page_token of the last page.
-	PageToken     string `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	PageToken string `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	// Optional. Only those that this selects. Give a prefix here or above, not in both.
+	Filter        *DeviceFilter `protobuf:"bytes,4,opt,name=filter,proto3" json:"filter,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2606,6 +2636,13 @@ func (x *ListDevicesRequest) GetPageToken() string {
 		return x.PageToken
 	}
 	return ""
+}
+
+func (x *ListDevicesRequest) GetFilter() *DeviceFilter {
+	if x != nil {
+		return x.Filter
+	}
+	return nil
 }
 
 // The response of ListDevices.
@@ -3404,6 +3441,8 @@ type GetStatusRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Optional. Include the traffic of the kept hours.
 	IncludeTraffic bool `protobuf:"varint,1,opt,name=include_traffic,json=includeTraffic,proto3" json:"include_traffic,omitempty"`
+	// Optional. Include the latest notices.
+	IncludeNotices bool `protobuf:"varint,2,opt,name=include_notices,json=includeNotices,proto3" json:"include_notices,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -3445,6 +3484,13 @@ func (x *GetStatusRequest) GetIncludeTraffic() bool {
 	return false
 }
 
+func (x *GetStatusRequest) GetIncludeNotices() bool {
+	if x != nil {
+		return x.IncludeNotices
+	}
+	return false
+}
+
 // The response of GetStatus.
 type GetStatusResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -3467,7 +3513,13 @@ type GetStatusResponse struct {
 	// The traffic by hour and bearer, oldest first.
 	Traffic []*Traffic `protobuf:"bytes,9,rep,name=traffic,proto3" json:"traffic,omitempty"`
 	// The webhooks in this instance's configuration.
-	Webhooks      []*WebhookStatus `protobuf:"bytes,10,rep,name=webhooks,proto3" json:"webhooks,omitempty"`
+	Webhooks []*WebhookStatus `protobuf:"bytes,10,rep,name=webhooks,proto3" json:"webhooks,omitempty"`
+	// Whether it can send, and by every bearer.
+	State GatewayState `protobuf:"varint,11,opt,name=state,proto3,enum=lwm2msms.v1.GatewayState" json:"state,omitempty"`
+	// The devices, counted by health.
+	Devices *HealthCounts `protobuf:"bytes,12,opt,name=devices,proto3" json:"devices,omitempty"`
+	// Up to 20 of the latest events of the kind `notice`, newest first.
+	Notices       []*Event `protobuf:"bytes,13,rep,name=notices,proto3" json:"notices,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3568,6 +3620,27 @@ func (x *GetStatusResponse) GetTraffic() []*Traffic {
 func (x *GetStatusResponse) GetWebhooks() []*WebhookStatus {
 	if x != nil {
 		return x.Webhooks
+	}
+	return nil
+}
+
+func (x *GetStatusResponse) GetState() GatewayState {
+	if x != nil {
+		return x.State
+	}
+	return GatewayState_GATEWAY_STATE_UNSPECIFIED
+}
+
+func (x *GetStatusResponse) GetDevices() *HealthCounts {
+	if x != nil {
+		return x.Devices
+	}
+	return nil
+}
+
+func (x *GetStatusResponse) GetNotices() []*Event {
+	if x != nil {
+		return x.Notices
 	}
 	return nil
 }
@@ -3743,13 +3816,15 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\atimeout\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\atimeoutB\x10\n" +
 	"\x0e_after_version\"M\n" +
 	"\x15WaitOperationResponse\x124\n" +
-	"\toperation\x18\x01 \x01(\v2\x16.lwm2msms.v1.OperationR\toperation\"\x8e\x01\n" +
+	"\toperation\x18\x01 \x01(\v2\x16.lwm2msms.v1.OperationR\toperation\"\xe6\x01\n" +
 	"\x15ListOperationsRequest\x12\x16\n" +
 	"\x06device\x18\x01 \x01(\tR\x06device\x12!\n" +
 	"\finclude_done\x18\x02 \x01(\bR\vincludeDone\x12\x1b\n" +
 	"\tpage_size\x18\x03 \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
-	"page_token\x18\x04 \x01(\tR\tpageToken\"x\n" +
+	"page_token\x18\x04 \x01(\tR\tpageToken\x123\n" +
+	"\x06states\x18\x05 \x03(\x0e2\x1b.lwm2msms.v1.OperationStateR\x06states\x12!\n" +
+	"\fnewest_first\x18\x06 \x01(\bR\vnewestFirst\"x\n" +
 	"\x16ListOperationsResponse\x126\n" +
 	"\n" +
 	"operations\x18\x01 \x03(\v2\x16.lwm2msms.v1.OperationR\n" +
@@ -3817,11 +3892,12 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\x06device\x18\x01 \x01(\v2\x13.lwm2msms.v1.DeviceR\x06device\"s\n" +
 	"\x18SyncRegistrationsRequest\x12C\n" +
 	"\rregistrations\x18\x01 \x03(\v2\x1d.lwm2msms.v1.HostRegistrationR\rregistrations\x12\x12\n" +
-	"\x04host\x18\x02 \x01(\tR\x04host\"\x85\x01\n" +
+	"\x04host\x18\x02 \x01(\tR\x04host\"\x9b\x01\n" +
 	"\x10HostRegistration\x12\x1a\n" +
 	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\tR\x06number\x12=\n" +
-	"\fregistration\x18\x03 \x01(\v2\x19.lwm2msms.v1.RegistrationR\fregistration\"\x1b\n" +
+	"\fregistration\x18\x03 \x01(\v2\x19.lwm2msms.v1.RegistrationR\fregistration\x12\x14\n" +
+	"\x05links\x18\x04 \x01(\tR\x05links\"\x1b\n" +
 	"\x19SyncRegistrationsResponse\"_\n" +
 	"\x15ReportActivityRequest\x12\x1a\n" +
 	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x12\x16\n" +
@@ -3860,12 +3936,13 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\x10GetDeviceRequest\x12\x16\n" +
 	"\x06device\x18\x01 \x01(\tR\x06device\"@\n" +
 	"\x11GetDeviceResponse\x12+\n" +
-	"\x06device\x18\x01 \x01(\v2\x13.lwm2msms.v1.DeviceR\x06device\"h\n" +
+	"\x06device\x18\x01 \x01(\v2\x13.lwm2msms.v1.DeviceR\x06device\"\x9b\x01\n" +
 	"\x12ListDevicesRequest\x12\x16\n" +
 	"\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x1b\n" +
 	"\tpage_size\x18\x02 \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
-	"page_token\x18\x03 \x01(\tR\tpageToken\"l\n" +
+	"page_token\x18\x03 \x01(\tR\tpageToken\x121\n" +
+	"\x06filter\x18\x04 \x01(\v2\x19.lwm2msms.v1.DeviceFilterR\x06filter\"l\n" +
 	"\x13ListDevicesResponse\x12-\n" +
 	"\adevices\x18\x01 \x03(\v2\x13.lwm2msms.v1.DeviceR\adevices\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"-\n" +
@@ -3908,9 +3985,10 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\x12AcknowledgeRequest\x12\x1a\n" +
 	"\bconsumer\x18\x01 \x01(\tR\bconsumer\x12\x19\n" +
 	"\bevent_id\x18\x02 \x01(\x03R\aeventId\"\x15\n" +
-	"\x13AcknowledgeResponse\";\n" +
+	"\x13AcknowledgeResponse\"d\n" +
 	"\x10GetStatusRequest\x12'\n" +
-	"\x0finclude_traffic\x18\x01 \x01(\bR\x0eincludeTraffic\"\xc0\x03\n" +
+	"\x0finclude_traffic\x18\x01 \x01(\bR\x0eincludeTraffic\x12'\n" +
+	"\x0finclude_notices\x18\x02 \x01(\bR\x0eincludeNotices\"\xd4\x04\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x123\n" +
 	"\abearers\x18\x02 \x03(\v2\x19.lwm2msms.v1.BearerStatusR\abearers\x12.\n" +
@@ -3923,7 +4001,10 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"storeError\x12.\n" +
 	"\atraffic\x18\t \x03(\v2\x14.lwm2msms.v1.TrafficR\atraffic\x126\n" +
 	"\bwebhooks\x18\n" +
-	" \x03(\v2\x1a.lwm2msms.v1.WebhookStatusR\bwebhooks\"\x0e\n" +
+	" \x03(\v2\x1a.lwm2msms.v1.WebhookStatusR\bwebhooks\x12/\n" +
+	"\x05state\x18\v \x01(\x0e2\x19.lwm2msms.v1.GatewayStateR\x05state\x123\n" +
+	"\adevices\x18\f \x01(\v2\x19.lwm2msms.v1.HealthCountsR\adevices\x12,\n" +
+	"\anotices\x18\r \x03(\v2\x12.lwm2msms.v1.EventR\anotices\"\x0e\n" +
 	"\fDrainRequest\"\x0f\n" +
 	"\rDrainResponse\"\xa0\x01\n" +
 	"\rTimelineEntry\x12.\n" +
@@ -4065,23 +4146,27 @@ var file_lwm2msms_v1_gateway_proto_goTypes = []any{
 	(*OperationSpec)(nil),              // 68: lwm2msms.v1.OperationSpec
 	(*durationpb.Duration)(nil),        // 69: google.protobuf.Duration
 	(*Operation)(nil),                  // 70: lwm2msms.v1.Operation
-	(*Wake)(nil),                       // 71: lwm2msms.v1.Wake
-	(*Observation)(nil),                // 72: lwm2msms.v1.Observation
-	(*CoapMessage)(nil),                // 73: lwm2msms.v1.CoapMessage
-	(*Device)(nil),                     // 74: lwm2msms.v1.Device
-	(*Registration)(nil),               // 75: lwm2msms.v1.Registration
-	(*timestamppb.Timestamp)(nil),      // 76: google.protobuf.Timestamp
-	(*Event)(nil),                      // 77: lwm2msms.v1.Event
-	(*OutboundSms)(nil),                // 78: lwm2msms.v1.OutboundSms
-	(Alphabet)(0),                      // 79: lwm2msms.v1.Alphabet
-	(*InboundSms)(nil),                 // 80: lwm2msms.v1.InboundSms
-	(*BearerStatus)(nil),               // 81: lwm2msms.v1.BearerStatus
-	(*QueueStatus)(nil),                // 82: lwm2msms.v1.QueueStatus
-	(*BudgetStatus)(nil),               // 83: lwm2msms.v1.BudgetStatus
-	(*Dropped)(nil),                    // 84: lwm2msms.v1.Dropped
-	(*Traffic)(nil),                    // 85: lwm2msms.v1.Traffic
-	(*WebhookStatus)(nil),              // 86: lwm2msms.v1.WebhookStatus
-	(*SmsRecord)(nil),                  // 87: lwm2msms.v1.SmsRecord
+	(OperationState)(0),                // 71: lwm2msms.v1.OperationState
+	(*Wake)(nil),                       // 72: lwm2msms.v1.Wake
+	(*Observation)(nil),                // 73: lwm2msms.v1.Observation
+	(*CoapMessage)(nil),                // 74: lwm2msms.v1.CoapMessage
+	(*Device)(nil),                     // 75: lwm2msms.v1.Device
+	(*Registration)(nil),               // 76: lwm2msms.v1.Registration
+	(*timestamppb.Timestamp)(nil),      // 77: google.protobuf.Timestamp
+	(*DeviceFilter)(nil),               // 78: lwm2msms.v1.DeviceFilter
+	(*Event)(nil),                      // 79: lwm2msms.v1.Event
+	(*OutboundSms)(nil),                // 80: lwm2msms.v1.OutboundSms
+	(Alphabet)(0),                      // 81: lwm2msms.v1.Alphabet
+	(*InboundSms)(nil),                 // 82: lwm2msms.v1.InboundSms
+	(*BearerStatus)(nil),               // 83: lwm2msms.v1.BearerStatus
+	(*QueueStatus)(nil),                // 84: lwm2msms.v1.QueueStatus
+	(*BudgetStatus)(nil),               // 85: lwm2msms.v1.BudgetStatus
+	(*Dropped)(nil),                    // 86: lwm2msms.v1.Dropped
+	(*Traffic)(nil),                    // 87: lwm2msms.v1.Traffic
+	(*WebhookStatus)(nil),              // 88: lwm2msms.v1.WebhookStatus
+	(GatewayState)(0),                  // 89: lwm2msms.v1.GatewayState
+	(*HealthCounts)(nil),               // 90: lwm2msms.v1.HealthCounts
+	(*SmsRecord)(nil),                  // 91: lwm2msms.v1.SmsRecord
 }
 var file_lwm2msms_v1_gateway_proto_depIdxs = []int32{
 	68, // 0: lwm2msms.v1.SubmitRequest.spec:type_name -> lwm2msms.v1.OperationSpec
@@ -4091,114 +4176,119 @@ var file_lwm2msms_v1_gateway_proto_depIdxs = []int32{
 	70, // 4: lwm2msms.v1.GetOperationResponse.operation:type_name -> lwm2msms.v1.Operation
 	69, // 5: lwm2msms.v1.WaitOperationRequest.timeout:type_name -> google.protobuf.Duration
 	70, // 6: lwm2msms.v1.WaitOperationResponse.operation:type_name -> lwm2msms.v1.Operation
-	70, // 7: lwm2msms.v1.ListOperationsResponse.operations:type_name -> lwm2msms.v1.Operation
-	70, // 8: lwm2msms.v1.CancelOperationResponse.operation:type_name -> lwm2msms.v1.Operation
-	0,  // 9: lwm2msms.v1.WakeDeviceResponse.outcome:type_name -> lwm2msms.v1.WakeOutcome
-	70, // 10: lwm2msms.v1.WakeDeviceResponse.operation:type_name -> lwm2msms.v1.Operation
-	71, // 11: lwm2msms.v1.WakeFleetRequest.wake:type_name -> lwm2msms.v1.Wake
-	69, // 12: lwm2msms.v1.WakeFleetRequest.timeout:type_name -> google.protobuf.Duration
-	72, // 13: lwm2msms.v1.ListObservationsResponse.observations:type_name -> lwm2msms.v1.Observation
-	70, // 14: lwm2msms.v1.CancelObservationResponse.operation:type_name -> lwm2msms.v1.Operation
-	73, // 15: lwm2msms.v1.RespondRequest.response:type_name -> lwm2msms.v1.CoapMessage
-	73, // 16: lwm2msms.v1.ReportRegistrationRequest.request:type_name -> lwm2msms.v1.CoapMessage
-	74, // 17: lwm2msms.v1.ReportRegistrationResponse.device:type_name -> lwm2msms.v1.Device
-	31, // 18: lwm2msms.v1.SyncRegistrationsRequest.registrations:type_name -> lwm2msms.v1.HostRegistration
-	75, // 19: lwm2msms.v1.HostRegistration.registration:type_name -> lwm2msms.v1.Registration
-	69, // 20: lwm2msms.v1.LeaseOperationsRequest.lease_duration:type_name -> google.protobuf.Duration
-	70, // 21: lwm2msms.v1.LeaseOperationsResponse.operation:type_name -> lwm2msms.v1.Operation
-	76, // 22: lwm2msms.v1.LeaseOperationsResponse.expire_time:type_name -> google.protobuf.Timestamp
-	69, // 23: lwm2msms.v1.RenewLeaseRequest.lease_duration:type_name -> google.protobuf.Duration
-	76, // 24: lwm2msms.v1.RenewLeaseResponse.expire_time:type_name -> google.protobuf.Timestamp
-	73, // 25: lwm2msms.v1.CompleteLeaseRequest.response:type_name -> lwm2msms.v1.CoapMessage
-	1,  // 26: lwm2msms.v1.ReleaseLeaseRequest.release:type_name -> lwm2msms.v1.Release
-	74, // 27: lwm2msms.v1.PutDevicesRequest.devices:type_name -> lwm2msms.v1.Device
-	74, // 28: lwm2msms.v1.GetDeviceResponse.device:type_name -> lwm2msms.v1.Device
-	74, // 29: lwm2msms.v1.ListDevicesResponse.devices:type_name -> lwm2msms.v1.Device
-	74, // 30: lwm2msms.v1.GetTimelineResponse.device:type_name -> lwm2msms.v1.Device
-	67, // 31: lwm2msms.v1.GetTimelineResponse.entries:type_name -> lwm2msms.v1.TimelineEntry
-	77, // 32: lwm2msms.v1.ListenResponse.event:type_name -> lwm2msms.v1.Event
-	78, // 33: lwm2msms.v1.EncodeSmsRequest.sms:type_name -> lwm2msms.v1.OutboundSms
-	79, // 34: lwm2msms.v1.EncodeSmsResponse.alphabet:type_name -> lwm2msms.v1.Alphabet
-	80, // 35: lwm2msms.v1.DecodeSmsResponse.sms:type_name -> lwm2msms.v1.InboundSms
-	73, // 36: lwm2msms.v1.DecodeSmsResponse.coap:type_name -> lwm2msms.v1.CoapMessage
-	77, // 37: lwm2msms.v1.SubscribeResponse.event:type_name -> lwm2msms.v1.Event
-	81, // 38: lwm2msms.v1.GetStatusResponse.bearers:type_name -> lwm2msms.v1.BearerStatus
-	82, // 39: lwm2msms.v1.GetStatusResponse.queue:type_name -> lwm2msms.v1.QueueStatus
-	83, // 40: lwm2msms.v1.GetStatusResponse.budgets:type_name -> lwm2msms.v1.BudgetStatus
-	84, // 41: lwm2msms.v1.GetStatusResponse.dropped:type_name -> lwm2msms.v1.Dropped
-	85, // 42: lwm2msms.v1.GetStatusResponse.traffic:type_name -> lwm2msms.v1.Traffic
-	86, // 43: lwm2msms.v1.GetStatusResponse.webhooks:type_name -> lwm2msms.v1.WebhookStatus
-	76, // 44: lwm2msms.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
-	87, // 45: lwm2msms.v1.TimelineEntry.sms:type_name -> lwm2msms.v1.SmsRecord
-	2,  // 46: lwm2msms.v1.GatewayService.Submit:input_type -> lwm2msms.v1.SubmitRequest
-	4,  // 47: lwm2msms.v1.GatewayService.SubmitBatch:input_type -> lwm2msms.v1.SubmitBatchRequest
-	6,  // 48: lwm2msms.v1.GatewayService.GetOperation:input_type -> lwm2msms.v1.GetOperationRequest
-	8,  // 49: lwm2msms.v1.GatewayService.WaitOperation:input_type -> lwm2msms.v1.WaitOperationRequest
-	10, // 50: lwm2msms.v1.GatewayService.ListOperations:input_type -> lwm2msms.v1.ListOperationsRequest
-	12, // 51: lwm2msms.v1.GatewayService.CancelOperation:input_type -> lwm2msms.v1.CancelOperationRequest
-	14, // 52: lwm2msms.v1.GatewayService.WakeDevice:input_type -> lwm2msms.v1.WakeDeviceRequest
-	16, // 53: lwm2msms.v1.GatewayService.ReportHeard:input_type -> lwm2msms.v1.ReportHeardRequest
-	18, // 54: lwm2msms.v1.GatewayService.WakeFleet:input_type -> lwm2msms.v1.WakeFleetRequest
-	20, // 55: lwm2msms.v1.GatewayService.GetBatch:input_type -> lwm2msms.v1.GetBatchRequest
-	22, // 56: lwm2msms.v1.GatewayService.ListObservations:input_type -> lwm2msms.v1.ListObservationsRequest
-	24, // 57: lwm2msms.v1.GatewayService.CancelObservation:input_type -> lwm2msms.v1.CancelObservationRequest
-	26, // 58: lwm2msms.v1.GatewayService.Respond:input_type -> lwm2msms.v1.RespondRequest
-	28, // 59: lwm2msms.v1.GatewayService.ReportRegistration:input_type -> lwm2msms.v1.ReportRegistrationRequest
-	30, // 60: lwm2msms.v1.GatewayService.SyncRegistrations:input_type -> lwm2msms.v1.SyncRegistrationsRequest
-	33, // 61: lwm2msms.v1.GatewayService.ReportActivity:input_type -> lwm2msms.v1.ReportActivityRequest
-	35, // 62: lwm2msms.v1.GatewayService.LeaseOperations:input_type -> lwm2msms.v1.LeaseOperationsRequest
-	37, // 63: lwm2msms.v1.GatewayService.RenewLease:input_type -> lwm2msms.v1.RenewLeaseRequest
-	39, // 64: lwm2msms.v1.GatewayService.CompleteLease:input_type -> lwm2msms.v1.CompleteLeaseRequest
-	41, // 65: lwm2msms.v1.GatewayService.ReleaseLease:input_type -> lwm2msms.v1.ReleaseLeaseRequest
-	43, // 66: lwm2msms.v1.GatewayService.PutDevices:input_type -> lwm2msms.v1.PutDevicesRequest
-	45, // 67: lwm2msms.v1.GatewayService.GetDevice:input_type -> lwm2msms.v1.GetDeviceRequest
-	47, // 68: lwm2msms.v1.GatewayService.ListDevices:input_type -> lwm2msms.v1.ListDevicesRequest
-	49, // 69: lwm2msms.v1.GatewayService.DeleteDevice:input_type -> lwm2msms.v1.DeleteDeviceRequest
-	51, // 70: lwm2msms.v1.GatewayService.GetTimeline:input_type -> lwm2msms.v1.GetTimelineRequest
-	53, // 71: lwm2msms.v1.GatewayService.Listen:input_type -> lwm2msms.v1.ListenRequest
-	55, // 72: lwm2msms.v1.GatewayService.EncodeSms:input_type -> lwm2msms.v1.EncodeSmsRequest
-	57, // 73: lwm2msms.v1.GatewayService.DecodeSms:input_type -> lwm2msms.v1.DecodeSmsRequest
-	59, // 74: lwm2msms.v1.GatewayService.Subscribe:input_type -> lwm2msms.v1.SubscribeRequest
-	61, // 75: lwm2msms.v1.GatewayService.Acknowledge:input_type -> lwm2msms.v1.AcknowledgeRequest
-	63, // 76: lwm2msms.v1.GatewayService.GetStatus:input_type -> lwm2msms.v1.GetStatusRequest
-	65, // 77: lwm2msms.v1.GatewayService.Drain:input_type -> lwm2msms.v1.DrainRequest
-	3,  // 78: lwm2msms.v1.GatewayService.Submit:output_type -> lwm2msms.v1.SubmitResponse
-	5,  // 79: lwm2msms.v1.GatewayService.SubmitBatch:output_type -> lwm2msms.v1.SubmitBatchResponse
-	7,  // 80: lwm2msms.v1.GatewayService.GetOperation:output_type -> lwm2msms.v1.GetOperationResponse
-	9,  // 81: lwm2msms.v1.GatewayService.WaitOperation:output_type -> lwm2msms.v1.WaitOperationResponse
-	11, // 82: lwm2msms.v1.GatewayService.ListOperations:output_type -> lwm2msms.v1.ListOperationsResponse
-	13, // 83: lwm2msms.v1.GatewayService.CancelOperation:output_type -> lwm2msms.v1.CancelOperationResponse
-	15, // 84: lwm2msms.v1.GatewayService.WakeDevice:output_type -> lwm2msms.v1.WakeDeviceResponse
-	17, // 85: lwm2msms.v1.GatewayService.ReportHeard:output_type -> lwm2msms.v1.ReportHeardResponse
-	19, // 86: lwm2msms.v1.GatewayService.WakeFleet:output_type -> lwm2msms.v1.WakeFleetResponse
-	21, // 87: lwm2msms.v1.GatewayService.GetBatch:output_type -> lwm2msms.v1.GetBatchResponse
-	23, // 88: lwm2msms.v1.GatewayService.ListObservations:output_type -> lwm2msms.v1.ListObservationsResponse
-	25, // 89: lwm2msms.v1.GatewayService.CancelObservation:output_type -> lwm2msms.v1.CancelObservationResponse
-	27, // 90: lwm2msms.v1.GatewayService.Respond:output_type -> lwm2msms.v1.RespondResponse
-	29, // 91: lwm2msms.v1.GatewayService.ReportRegistration:output_type -> lwm2msms.v1.ReportRegistrationResponse
-	32, // 92: lwm2msms.v1.GatewayService.SyncRegistrations:output_type -> lwm2msms.v1.SyncRegistrationsResponse
-	34, // 93: lwm2msms.v1.GatewayService.ReportActivity:output_type -> lwm2msms.v1.ReportActivityResponse
-	36, // 94: lwm2msms.v1.GatewayService.LeaseOperations:output_type -> lwm2msms.v1.LeaseOperationsResponse
-	38, // 95: lwm2msms.v1.GatewayService.RenewLease:output_type -> lwm2msms.v1.RenewLeaseResponse
-	40, // 96: lwm2msms.v1.GatewayService.CompleteLease:output_type -> lwm2msms.v1.CompleteLeaseResponse
-	42, // 97: lwm2msms.v1.GatewayService.ReleaseLease:output_type -> lwm2msms.v1.ReleaseLeaseResponse
-	44, // 98: lwm2msms.v1.GatewayService.PutDevices:output_type -> lwm2msms.v1.PutDevicesResponse
-	46, // 99: lwm2msms.v1.GatewayService.GetDevice:output_type -> lwm2msms.v1.GetDeviceResponse
-	48, // 100: lwm2msms.v1.GatewayService.ListDevices:output_type -> lwm2msms.v1.ListDevicesResponse
-	50, // 101: lwm2msms.v1.GatewayService.DeleteDevice:output_type -> lwm2msms.v1.DeleteDeviceResponse
-	52, // 102: lwm2msms.v1.GatewayService.GetTimeline:output_type -> lwm2msms.v1.GetTimelineResponse
-	54, // 103: lwm2msms.v1.GatewayService.Listen:output_type -> lwm2msms.v1.ListenResponse
-	56, // 104: lwm2msms.v1.GatewayService.EncodeSms:output_type -> lwm2msms.v1.EncodeSmsResponse
-	58, // 105: lwm2msms.v1.GatewayService.DecodeSms:output_type -> lwm2msms.v1.DecodeSmsResponse
-	60, // 106: lwm2msms.v1.GatewayService.Subscribe:output_type -> lwm2msms.v1.SubscribeResponse
-	62, // 107: lwm2msms.v1.GatewayService.Acknowledge:output_type -> lwm2msms.v1.AcknowledgeResponse
-	64, // 108: lwm2msms.v1.GatewayService.GetStatus:output_type -> lwm2msms.v1.GetStatusResponse
-	66, // 109: lwm2msms.v1.GatewayService.Drain:output_type -> lwm2msms.v1.DrainResponse
-	78, // [78:110] is the sub-list for method output_type
-	46, // [46:78] is the sub-list for method input_type
-	46, // [46:46] is the sub-list for extension type_name
-	46, // [46:46] is the sub-list for extension extendee
-	0,  // [0:46] is the sub-list for field type_name
+	71, // 7: lwm2msms.v1.ListOperationsRequest.states:type_name -> lwm2msms.v1.OperationState
+	70, // 8: lwm2msms.v1.ListOperationsResponse.operations:type_name -> lwm2msms.v1.Operation
+	70, // 9: lwm2msms.v1.CancelOperationResponse.operation:type_name -> lwm2msms.v1.Operation
+	0,  // 10: lwm2msms.v1.WakeDeviceResponse.outcome:type_name -> lwm2msms.v1.WakeOutcome
+	70, // 11: lwm2msms.v1.WakeDeviceResponse.operation:type_name -> lwm2msms.v1.Operation
+	72, // 12: lwm2msms.v1.WakeFleetRequest.wake:type_name -> lwm2msms.v1.Wake
+	69, // 13: lwm2msms.v1.WakeFleetRequest.timeout:type_name -> google.protobuf.Duration
+	73, // 14: lwm2msms.v1.ListObservationsResponse.observations:type_name -> lwm2msms.v1.Observation
+	70, // 15: lwm2msms.v1.CancelObservationResponse.operation:type_name -> lwm2msms.v1.Operation
+	74, // 16: lwm2msms.v1.RespondRequest.response:type_name -> lwm2msms.v1.CoapMessage
+	74, // 17: lwm2msms.v1.ReportRegistrationRequest.request:type_name -> lwm2msms.v1.CoapMessage
+	75, // 18: lwm2msms.v1.ReportRegistrationResponse.device:type_name -> lwm2msms.v1.Device
+	31, // 19: lwm2msms.v1.SyncRegistrationsRequest.registrations:type_name -> lwm2msms.v1.HostRegistration
+	76, // 20: lwm2msms.v1.HostRegistration.registration:type_name -> lwm2msms.v1.Registration
+	69, // 21: lwm2msms.v1.LeaseOperationsRequest.lease_duration:type_name -> google.protobuf.Duration
+	70, // 22: lwm2msms.v1.LeaseOperationsResponse.operation:type_name -> lwm2msms.v1.Operation
+	77, // 23: lwm2msms.v1.LeaseOperationsResponse.expire_time:type_name -> google.protobuf.Timestamp
+	69, // 24: lwm2msms.v1.RenewLeaseRequest.lease_duration:type_name -> google.protobuf.Duration
+	77, // 25: lwm2msms.v1.RenewLeaseResponse.expire_time:type_name -> google.protobuf.Timestamp
+	74, // 26: lwm2msms.v1.CompleteLeaseRequest.response:type_name -> lwm2msms.v1.CoapMessage
+	1,  // 27: lwm2msms.v1.ReleaseLeaseRequest.release:type_name -> lwm2msms.v1.Release
+	75, // 28: lwm2msms.v1.PutDevicesRequest.devices:type_name -> lwm2msms.v1.Device
+	75, // 29: lwm2msms.v1.GetDeviceResponse.device:type_name -> lwm2msms.v1.Device
+	78, // 30: lwm2msms.v1.ListDevicesRequest.filter:type_name -> lwm2msms.v1.DeviceFilter
+	75, // 31: lwm2msms.v1.ListDevicesResponse.devices:type_name -> lwm2msms.v1.Device
+	75, // 32: lwm2msms.v1.GetTimelineResponse.device:type_name -> lwm2msms.v1.Device
+	67, // 33: lwm2msms.v1.GetTimelineResponse.entries:type_name -> lwm2msms.v1.TimelineEntry
+	79, // 34: lwm2msms.v1.ListenResponse.event:type_name -> lwm2msms.v1.Event
+	80, // 35: lwm2msms.v1.EncodeSmsRequest.sms:type_name -> lwm2msms.v1.OutboundSms
+	81, // 36: lwm2msms.v1.EncodeSmsResponse.alphabet:type_name -> lwm2msms.v1.Alphabet
+	82, // 37: lwm2msms.v1.DecodeSmsResponse.sms:type_name -> lwm2msms.v1.InboundSms
+	74, // 38: lwm2msms.v1.DecodeSmsResponse.coap:type_name -> lwm2msms.v1.CoapMessage
+	79, // 39: lwm2msms.v1.SubscribeResponse.event:type_name -> lwm2msms.v1.Event
+	83, // 40: lwm2msms.v1.GetStatusResponse.bearers:type_name -> lwm2msms.v1.BearerStatus
+	84, // 41: lwm2msms.v1.GetStatusResponse.queue:type_name -> lwm2msms.v1.QueueStatus
+	85, // 42: lwm2msms.v1.GetStatusResponse.budgets:type_name -> lwm2msms.v1.BudgetStatus
+	86, // 43: lwm2msms.v1.GetStatusResponse.dropped:type_name -> lwm2msms.v1.Dropped
+	87, // 44: lwm2msms.v1.GetStatusResponse.traffic:type_name -> lwm2msms.v1.Traffic
+	88, // 45: lwm2msms.v1.GetStatusResponse.webhooks:type_name -> lwm2msms.v1.WebhookStatus
+	89, // 46: lwm2msms.v1.GetStatusResponse.state:type_name -> lwm2msms.v1.GatewayState
+	90, // 47: lwm2msms.v1.GetStatusResponse.devices:type_name -> lwm2msms.v1.HealthCounts
+	79, // 48: lwm2msms.v1.GetStatusResponse.notices:type_name -> lwm2msms.v1.Event
+	77, // 49: lwm2msms.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
+	91, // 50: lwm2msms.v1.TimelineEntry.sms:type_name -> lwm2msms.v1.SmsRecord
+	2,  // 51: lwm2msms.v1.GatewayService.Submit:input_type -> lwm2msms.v1.SubmitRequest
+	4,  // 52: lwm2msms.v1.GatewayService.SubmitBatch:input_type -> lwm2msms.v1.SubmitBatchRequest
+	6,  // 53: lwm2msms.v1.GatewayService.GetOperation:input_type -> lwm2msms.v1.GetOperationRequest
+	8,  // 54: lwm2msms.v1.GatewayService.WaitOperation:input_type -> lwm2msms.v1.WaitOperationRequest
+	10, // 55: lwm2msms.v1.GatewayService.ListOperations:input_type -> lwm2msms.v1.ListOperationsRequest
+	12, // 56: lwm2msms.v1.GatewayService.CancelOperation:input_type -> lwm2msms.v1.CancelOperationRequest
+	14, // 57: lwm2msms.v1.GatewayService.WakeDevice:input_type -> lwm2msms.v1.WakeDeviceRequest
+	16, // 58: lwm2msms.v1.GatewayService.ReportHeard:input_type -> lwm2msms.v1.ReportHeardRequest
+	18, // 59: lwm2msms.v1.GatewayService.WakeFleet:input_type -> lwm2msms.v1.WakeFleetRequest
+	20, // 60: lwm2msms.v1.GatewayService.GetBatch:input_type -> lwm2msms.v1.GetBatchRequest
+	22, // 61: lwm2msms.v1.GatewayService.ListObservations:input_type -> lwm2msms.v1.ListObservationsRequest
+	24, // 62: lwm2msms.v1.GatewayService.CancelObservation:input_type -> lwm2msms.v1.CancelObservationRequest
+	26, // 63: lwm2msms.v1.GatewayService.Respond:input_type -> lwm2msms.v1.RespondRequest
+	28, // 64: lwm2msms.v1.GatewayService.ReportRegistration:input_type -> lwm2msms.v1.ReportRegistrationRequest
+	30, // 65: lwm2msms.v1.GatewayService.SyncRegistrations:input_type -> lwm2msms.v1.SyncRegistrationsRequest
+	33, // 66: lwm2msms.v1.GatewayService.ReportActivity:input_type -> lwm2msms.v1.ReportActivityRequest
+	35, // 67: lwm2msms.v1.GatewayService.LeaseOperations:input_type -> lwm2msms.v1.LeaseOperationsRequest
+	37, // 68: lwm2msms.v1.GatewayService.RenewLease:input_type -> lwm2msms.v1.RenewLeaseRequest
+	39, // 69: lwm2msms.v1.GatewayService.CompleteLease:input_type -> lwm2msms.v1.CompleteLeaseRequest
+	41, // 70: lwm2msms.v1.GatewayService.ReleaseLease:input_type -> lwm2msms.v1.ReleaseLeaseRequest
+	43, // 71: lwm2msms.v1.GatewayService.PutDevices:input_type -> lwm2msms.v1.PutDevicesRequest
+	45, // 72: lwm2msms.v1.GatewayService.GetDevice:input_type -> lwm2msms.v1.GetDeviceRequest
+	47, // 73: lwm2msms.v1.GatewayService.ListDevices:input_type -> lwm2msms.v1.ListDevicesRequest
+	49, // 74: lwm2msms.v1.GatewayService.DeleteDevice:input_type -> lwm2msms.v1.DeleteDeviceRequest
+	51, // 75: lwm2msms.v1.GatewayService.GetTimeline:input_type -> lwm2msms.v1.GetTimelineRequest
+	53, // 76: lwm2msms.v1.GatewayService.Listen:input_type -> lwm2msms.v1.ListenRequest
+	55, // 77: lwm2msms.v1.GatewayService.EncodeSms:input_type -> lwm2msms.v1.EncodeSmsRequest
+	57, // 78: lwm2msms.v1.GatewayService.DecodeSms:input_type -> lwm2msms.v1.DecodeSmsRequest
+	59, // 79: lwm2msms.v1.GatewayService.Subscribe:input_type -> lwm2msms.v1.SubscribeRequest
+	61, // 80: lwm2msms.v1.GatewayService.Acknowledge:input_type -> lwm2msms.v1.AcknowledgeRequest
+	63, // 81: lwm2msms.v1.GatewayService.GetStatus:input_type -> lwm2msms.v1.GetStatusRequest
+	65, // 82: lwm2msms.v1.GatewayService.Drain:input_type -> lwm2msms.v1.DrainRequest
+	3,  // 83: lwm2msms.v1.GatewayService.Submit:output_type -> lwm2msms.v1.SubmitResponse
+	5,  // 84: lwm2msms.v1.GatewayService.SubmitBatch:output_type -> lwm2msms.v1.SubmitBatchResponse
+	7,  // 85: lwm2msms.v1.GatewayService.GetOperation:output_type -> lwm2msms.v1.GetOperationResponse
+	9,  // 86: lwm2msms.v1.GatewayService.WaitOperation:output_type -> lwm2msms.v1.WaitOperationResponse
+	11, // 87: lwm2msms.v1.GatewayService.ListOperations:output_type -> lwm2msms.v1.ListOperationsResponse
+	13, // 88: lwm2msms.v1.GatewayService.CancelOperation:output_type -> lwm2msms.v1.CancelOperationResponse
+	15, // 89: lwm2msms.v1.GatewayService.WakeDevice:output_type -> lwm2msms.v1.WakeDeviceResponse
+	17, // 90: lwm2msms.v1.GatewayService.ReportHeard:output_type -> lwm2msms.v1.ReportHeardResponse
+	19, // 91: lwm2msms.v1.GatewayService.WakeFleet:output_type -> lwm2msms.v1.WakeFleetResponse
+	21, // 92: lwm2msms.v1.GatewayService.GetBatch:output_type -> lwm2msms.v1.GetBatchResponse
+	23, // 93: lwm2msms.v1.GatewayService.ListObservations:output_type -> lwm2msms.v1.ListObservationsResponse
+	25, // 94: lwm2msms.v1.GatewayService.CancelObservation:output_type -> lwm2msms.v1.CancelObservationResponse
+	27, // 95: lwm2msms.v1.GatewayService.Respond:output_type -> lwm2msms.v1.RespondResponse
+	29, // 96: lwm2msms.v1.GatewayService.ReportRegistration:output_type -> lwm2msms.v1.ReportRegistrationResponse
+	32, // 97: lwm2msms.v1.GatewayService.SyncRegistrations:output_type -> lwm2msms.v1.SyncRegistrationsResponse
+	34, // 98: lwm2msms.v1.GatewayService.ReportActivity:output_type -> lwm2msms.v1.ReportActivityResponse
+	36, // 99: lwm2msms.v1.GatewayService.LeaseOperations:output_type -> lwm2msms.v1.LeaseOperationsResponse
+	38, // 100: lwm2msms.v1.GatewayService.RenewLease:output_type -> lwm2msms.v1.RenewLeaseResponse
+	40, // 101: lwm2msms.v1.GatewayService.CompleteLease:output_type -> lwm2msms.v1.CompleteLeaseResponse
+	42, // 102: lwm2msms.v1.GatewayService.ReleaseLease:output_type -> lwm2msms.v1.ReleaseLeaseResponse
+	44, // 103: lwm2msms.v1.GatewayService.PutDevices:output_type -> lwm2msms.v1.PutDevicesResponse
+	46, // 104: lwm2msms.v1.GatewayService.GetDevice:output_type -> lwm2msms.v1.GetDeviceResponse
+	48, // 105: lwm2msms.v1.GatewayService.ListDevices:output_type -> lwm2msms.v1.ListDevicesResponse
+	50, // 106: lwm2msms.v1.GatewayService.DeleteDevice:output_type -> lwm2msms.v1.DeleteDeviceResponse
+	52, // 107: lwm2msms.v1.GatewayService.GetTimeline:output_type -> lwm2msms.v1.GetTimelineResponse
+	54, // 108: lwm2msms.v1.GatewayService.Listen:output_type -> lwm2msms.v1.ListenResponse
+	56, // 109: lwm2msms.v1.GatewayService.EncodeSms:output_type -> lwm2msms.v1.EncodeSmsResponse
+	58, // 110: lwm2msms.v1.GatewayService.DecodeSms:output_type -> lwm2msms.v1.DecodeSmsResponse
+	60, // 111: lwm2msms.v1.GatewayService.Subscribe:output_type -> lwm2msms.v1.SubscribeResponse
+	62, // 112: lwm2msms.v1.GatewayService.Acknowledge:output_type -> lwm2msms.v1.AcknowledgeResponse
+	64, // 113: lwm2msms.v1.GatewayService.GetStatus:output_type -> lwm2msms.v1.GetStatusResponse
+	66, // 114: lwm2msms.v1.GatewayService.Drain:output_type -> lwm2msms.v1.DrainResponse
+	83, // [83:115] is the sub-list for method output_type
+	51, // [51:83] is the sub-list for method input_type
+	51, // [51:51] is the sub-list for extension type_name
+	51, // [51:51] is the sub-list for extension extendee
+	0,  // [0:51] is the sub-list for field type_name
 }
 
 func init() { file_lwm2msms_v1_gateway_proto_init() }

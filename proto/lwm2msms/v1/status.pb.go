@@ -22,6 +22,136 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// The state of the gateway as a whole.
+type GatewayState int32
+
+const (
+	// Not known.
+	GatewayState_GATEWAY_STATE_UNSPECIFIED GatewayState = 0
+	// Every bearer can send.
+	GatewayState_GATEWAY_STATE_READY GatewayState = 1
+	// It can send, but not by every bearer.
+	GatewayState_GATEWAY_STATE_DEGRADED GatewayState = 2
+	// It cannot send: no bearer is ready, the store fails, or it is draining.
+	GatewayState_GATEWAY_STATE_DOWN GatewayState = 3
+)
+
+// Enum value maps for GatewayState.
+var (
+	GatewayState_name = map[int32]string{
+		0: "GATEWAY_STATE_UNSPECIFIED",
+		1: "GATEWAY_STATE_READY",
+		2: "GATEWAY_STATE_DEGRADED",
+		3: "GATEWAY_STATE_DOWN",
+	}
+	GatewayState_value = map[string]int32{
+		"GATEWAY_STATE_UNSPECIFIED": 0,
+		"GATEWAY_STATE_READY":       1,
+		"GATEWAY_STATE_DEGRADED":    2,
+		"GATEWAY_STATE_DOWN":        3,
+	}
+)
+
+func (x GatewayState) Enum() *GatewayState {
+	p := new(GatewayState)
+	*p = x
+	return p
+}
+
+func (x GatewayState) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (GatewayState) Descriptor() protoreflect.EnumDescriptor {
+	return file_lwm2msms_v1_status_proto_enumTypes[0].Descriptor()
+}
+
+func (GatewayState) Type() protoreflect.EnumType {
+	return &file_lwm2msms_v1_status_proto_enumTypes[0]
+}
+
+func (x GatewayState) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use GatewayState.Descriptor instead.
+func (GatewayState) EnumDescriptor() ([]byte, []int) {
+	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{0}
+}
+
+// The number of devices with each health.
+type HealthCounts struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// See HEALTH_NEVER_HEARD.
+	NeverHeard int64 `protobuf:"varint,1,opt,name=never_heard,json=neverHeard,proto3" json:"never_heard,omitempty"`
+	// See HEALTH_WELL.
+	Well int64 `protobuf:"varint,2,opt,name=well,proto3" json:"well,omitempty"`
+	// See HEALTH_ABSENT.
+	Absent int64 `protobuf:"varint,3,opt,name=absent,proto3" json:"absent,omitempty"`
+	// See HEALTH_FAILING.
+	Failing       int64 `protobuf:"varint,4,opt,name=failing,proto3" json:"failing,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HealthCounts) Reset() {
+	*x = HealthCounts{}
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[0]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HealthCounts) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HealthCounts) ProtoMessage() {}
+
+func (x *HealthCounts) ProtoReflect() protoreflect.Message {
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[0]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HealthCounts.ProtoReflect.Descriptor instead.
+func (*HealthCounts) Descriptor() ([]byte, []int) {
+	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *HealthCounts) GetNeverHeard() int64 {
+	if x != nil {
+		return x.NeverHeard
+	}
+	return 0
+}
+
+func (x *HealthCounts) GetWell() int64 {
+	if x != nil {
+		return x.Well
+	}
+	return 0
+}
+
+func (x *HealthCounts) GetAbsent() int64 {
+	if x != nil {
+		return x.Absent
+	}
+	return 0
+}
+
+func (x *HealthCounts) GetFailing() int64 {
+	if x != nil {
+		return x.Failing
+	}
+	return 0
+}
+
 // The state of one bearer.
 type BearerStatus struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -40,14 +170,16 @@ type BearerStatus struct {
 	// What a modem tells of itself.
 	Radio *RadioStatus `protobuf:"bytes,7,opt,name=radio,proto3" json:"radio,omitempty"`
 	// The instance that owns it, where several share a store.
-	Instance      string `protobuf:"bytes,8,opt,name=instance,proto3" json:"instance,omitempty"`
+	Instance string `protobuf:"bytes,8,opt,name=instance,proto3" json:"instance,omitempty"`
+	// Since when it has not been ready, as far as its instance has seen.
+	DownTime      *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=down_time,json=downTime,proto3" json:"down_time,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *BearerStatus) Reset() {
 	*x = BearerStatus{}
-	mi := &file_lwm2msms_v1_status_proto_msgTypes[0]
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -59,7 +191,7 @@ func (x *BearerStatus) String() string {
 func (*BearerStatus) ProtoMessage() {}
 
 func (x *BearerStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_status_proto_msgTypes[0]
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -72,7 +204,7 @@ func (x *BearerStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BearerStatus.ProtoReflect.Descriptor instead.
 func (*BearerStatus) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{0}
+	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *BearerStatus) GetName() string {
@@ -131,7 +263,14 @@ func (x *BearerStatus) GetInstance() string {
 	return ""
 }
 
-// What a modem tells of itself. A field is empty where it does not tell.
+func (x *BearerStatus) GetDownTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.DownTime
+	}
+	return nil
+}
+
+// What a modem tells of itself. A field is empty where it does not tell, or where its last word is out of date.
 type RadioStatus struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The model.
@@ -156,7 +295,7 @@ type RadioStatus struct {
 
 func (x *RadioStatus) Reset() {
 	*x = RadioStatus{}
-	mi := &file_lwm2msms_v1_status_proto_msgTypes[1]
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -168,7 +307,7 @@ func (x *RadioStatus) String() string {
 func (*RadioStatus) ProtoMessage() {}
 
 func (x *RadioStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_status_proto_msgTypes[1]
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -181,7 +320,7 @@ func (x *RadioStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RadioStatus.ProtoReflect.Descriptor instead.
 func (*RadioStatus) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{1}
+	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *RadioStatus) GetModel() string {
@@ -255,7 +394,7 @@ type BudgetStatus struct {
 
 func (x *BudgetStatus) Reset() {
 	*x = BudgetStatus{}
-	mi := &file_lwm2msms_v1_status_proto_msgTypes[2]
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -267,7 +406,7 @@ func (x *BudgetStatus) String() string {
 func (*BudgetStatus) ProtoMessage() {}
 
 func (x *BudgetStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_status_proto_msgTypes[2]
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -280,7 +419,7 @@ func (x *BudgetStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BudgetStatus.ProtoReflect.Descriptor instead.
 func (*BudgetStatus) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{2}
+	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *BudgetStatus) GetPrefix() string {
@@ -319,7 +458,7 @@ type QueueStatus struct {
 
 func (x *QueueStatus) Reset() {
 	*x = QueueStatus{}
-	mi := &file_lwm2msms_v1_status_proto_msgTypes[3]
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -331,7 +470,7 @@ func (x *QueueStatus) String() string {
 func (*QueueStatus) ProtoMessage() {}
 
 func (x *QueueStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_status_proto_msgTypes[3]
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -344,7 +483,7 @@ func (x *QueueStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use QueueStatus.ProtoReflect.Descriptor instead.
 func (*QueueStatus) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{3}
+	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *QueueStatus) GetOpenOperations() int64 {
@@ -393,7 +532,7 @@ type Dropped struct {
 
 func (x *Dropped) Reset() {
 	*x = Dropped{}
-	mi := &file_lwm2msms_v1_status_proto_msgTypes[4]
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -405,7 +544,7 @@ func (x *Dropped) String() string {
 func (*Dropped) ProtoMessage() {}
 
 func (x *Dropped) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_status_proto_msgTypes[4]
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -418,7 +557,7 @@ func (x *Dropped) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Dropped.ProtoReflect.Descriptor instead.
 func (*Dropped) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{4}
+	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Dropped) GetStrangers() int64 {
@@ -496,7 +635,7 @@ type Traffic struct {
 
 func (x *Traffic) Reset() {
 	*x = Traffic{}
-	mi := &file_lwm2msms_v1_status_proto_msgTypes[5]
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -508,7 +647,7 @@ func (x *Traffic) String() string {
 func (*Traffic) ProtoMessage() {}
 
 func (x *Traffic) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_status_proto_msgTypes[5]
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -521,7 +660,7 @@ func (x *Traffic) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Traffic.ProtoReflect.Descriptor instead.
 func (*Traffic) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{5}
+	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Traffic) GetTime() *timestamppb.Timestamp {
@@ -584,7 +723,7 @@ type WebhookStatus struct {
 
 func (x *WebhookStatus) Reset() {
 	*x = WebhookStatus{}
-	mi := &file_lwm2msms_v1_status_proto_msgTypes[6]
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -596,7 +735,7 @@ func (x *WebhookStatus) String() string {
 func (*WebhookStatus) ProtoMessage() {}
 
 func (x *WebhookStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_lwm2msms_v1_status_proto_msgTypes[6]
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -609,7 +748,7 @@ func (x *WebhookStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WebhookStatus.ProtoReflect.Descriptor instead.
 func (*WebhookStatus) Descriptor() ([]byte, []int) {
-	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{6}
+	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *WebhookStatus) GetName() string {
@@ -672,7 +811,13 @@ var File_lwm2msms_v1_status_proto protoreflect.FileDescriptor
 
 const file_lwm2msms_v1_status_proto_rawDesc = "" +
 	"\n" +
-	"\x18lwm2msms/v1/status.proto\x12\vlwm2msms.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x15lwm2msms/v1/sms.proto\"\xec\x01\n" +
+	"\x18lwm2msms/v1/status.proto\x12\vlwm2msms.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x15lwm2msms/v1/sms.proto\"u\n" +
+	"\fHealthCounts\x12\x1f\n" +
+	"\vnever_heard\x18\x01 \x01(\x03R\n" +
+	"neverHeard\x12\x12\n" +
+	"\x04well\x18\x02 \x01(\x03R\x04well\x12\x16\n" +
+	"\x06absent\x18\x03 \x01(\x03R\x06absent\x12\x18\n" +
+	"\afailing\x18\x04 \x01(\x03R\afailing\"\xa5\x02\n" +
 	"\fBearerStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x14\n" +
@@ -681,7 +826,8 @@ const file_lwm2msms_v1_status_proto_rawDesc = "" +
 	"\x06sender\x18\x05 \x01(\tR\x06sender\x12\"\n" +
 	"\fcapabilities\x18\x06 \x03(\tR\fcapabilities\x12.\n" +
 	"\x05radio\x18\a \x01(\v2\x18.lwm2msms.v1.RadioStatusR\x05radio\x12\x1a\n" +
-	"\binstance\x18\b \x01(\tR\binstance\"\xe8\x01\n" +
+	"\binstance\x18\b \x01(\tR\binstance\x127\n" +
+	"\tdown_time\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\bdownTime\"\xe8\x01\n" +
 	"\vRadioStatus\x12\x14\n" +
 	"\x05model\x18\x01 \x01(\tR\x05model\x12\x12\n" +
 	"\x04imei\x18\x02 \x01(\tR\x04imei\x12\"\n" +
@@ -728,7 +874,12 @@ const file_lwm2msms_v1_status_proto_rawDesc = "" +
 	"\ffailing_time\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\vfailingTime\x12\x1c\n" +
 	"\tdelivered\x18\x06 \x01(\x03R\tdelivered\x12\x16\n" +
 	"\x06failed\x18\a \x01(\x03R\x06failed\x12\x12\n" +
-	"\x04lost\x18\b \x01(\x03R\x04lostBg\n" +
+	"\x04lost\x18\b \x01(\x03R\x04lost*z\n" +
+	"\fGatewayState\x12\x1d\n" +
+	"\x19GATEWAY_STATE_UNSPECIFIED\x10\x00\x12\x17\n" +
+	"\x13GATEWAY_STATE_READY\x10\x01\x12\x1a\n" +
+	"\x16GATEWAY_STATE_DEGRADED\x10\x02\x12\x16\n" +
+	"\x12GATEWAY_STATE_DOWN\x10\x03Bg\n" +
 	"\x15io.github.lwm2msms.v1B\vStatusProtoP\x01Z?github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1;lwm2msmsv1b\x06proto3"
 
 var (
@@ -743,29 +894,33 @@ func file_lwm2msms_v1_status_proto_rawDescGZIP() []byte {
 	return file_lwm2msms_v1_status_proto_rawDescData
 }
 
-var file_lwm2msms_v1_status_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_lwm2msms_v1_status_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_lwm2msms_v1_status_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_lwm2msms_v1_status_proto_goTypes = []any{
-	(*BearerStatus)(nil),          // 0: lwm2msms.v1.BearerStatus
-	(*RadioStatus)(nil),           // 1: lwm2msms.v1.RadioStatus
-	(*BudgetStatus)(nil),          // 2: lwm2msms.v1.BudgetStatus
-	(*QueueStatus)(nil),           // 3: lwm2msms.v1.QueueStatus
-	(*Dropped)(nil),               // 4: lwm2msms.v1.Dropped
-	(*Traffic)(nil),               // 5: lwm2msms.v1.Traffic
-	(*WebhookStatus)(nil),         // 6: lwm2msms.v1.WebhookStatus
-	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
-	(*SmsRecord)(nil),             // 8: lwm2msms.v1.SmsRecord
+	(GatewayState)(0),             // 0: lwm2msms.v1.GatewayState
+	(*HealthCounts)(nil),          // 1: lwm2msms.v1.HealthCounts
+	(*BearerStatus)(nil),          // 2: lwm2msms.v1.BearerStatus
+	(*RadioStatus)(nil),           // 3: lwm2msms.v1.RadioStatus
+	(*BudgetStatus)(nil),          // 4: lwm2msms.v1.BudgetStatus
+	(*QueueStatus)(nil),           // 5: lwm2msms.v1.QueueStatus
+	(*Dropped)(nil),               // 6: lwm2msms.v1.Dropped
+	(*Traffic)(nil),               // 7: lwm2msms.v1.Traffic
+	(*WebhookStatus)(nil),         // 8: lwm2msms.v1.WebhookStatus
+	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
+	(*SmsRecord)(nil),             // 10: lwm2msms.v1.SmsRecord
 }
 var file_lwm2msms_v1_status_proto_depIdxs = []int32{
-	1, // 0: lwm2msms.v1.BearerStatus.radio:type_name -> lwm2msms.v1.RadioStatus
-	7, // 1: lwm2msms.v1.QueueStatus.oldest_time:type_name -> google.protobuf.Timestamp
-	8, // 2: lwm2msms.v1.Dropped.last_strangers:type_name -> lwm2msms.v1.SmsRecord
-	7, // 3: lwm2msms.v1.Traffic.time:type_name -> google.protobuf.Timestamp
-	7, // 4: lwm2msms.v1.WebhookStatus.failing_time:type_name -> google.protobuf.Timestamp
-	5, // [5:5] is the sub-list for method output_type
-	5, // [5:5] is the sub-list for method input_type
-	5, // [5:5] is the sub-list for extension type_name
-	5, // [5:5] is the sub-list for extension extendee
-	0, // [0:5] is the sub-list for field type_name
+	3,  // 0: lwm2msms.v1.BearerStatus.radio:type_name -> lwm2msms.v1.RadioStatus
+	9,  // 1: lwm2msms.v1.BearerStatus.down_time:type_name -> google.protobuf.Timestamp
+	9,  // 2: lwm2msms.v1.QueueStatus.oldest_time:type_name -> google.protobuf.Timestamp
+	10, // 3: lwm2msms.v1.Dropped.last_strangers:type_name -> lwm2msms.v1.SmsRecord
+	9,  // 4: lwm2msms.v1.Traffic.time:type_name -> google.protobuf.Timestamp
+	9,  // 5: lwm2msms.v1.WebhookStatus.failing_time:type_name -> google.protobuf.Timestamp
+	6,  // [6:6] is the sub-list for method output_type
+	6,  // [6:6] is the sub-list for method input_type
+	6,  // [6:6] is the sub-list for extension type_name
+	6,  // [6:6] is the sub-list for extension extendee
+	0,  // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_lwm2msms_v1_status_proto_init() }
@@ -779,13 +934,14 @@ func file_lwm2msms_v1_status_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_lwm2msms_v1_status_proto_rawDesc), len(file_lwm2msms_v1_status_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   7,
+			NumEnums:      1,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
 		GoTypes:           file_lwm2msms_v1_status_proto_goTypes,
 		DependencyIndexes: file_lwm2msms_v1_status_proto_depIdxs,
+		EnumInfos:         file_lwm2msms_v1_status_proto_enumTypes,
 		MessageInfos:      file_lwm2msms_v1_status_proto_msgTypes,
 	}.Build()
 	File_lwm2msms_v1_status_proto = out.File

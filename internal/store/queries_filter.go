@@ -1,0 +1,79 @@
+package store
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/lwm2msms/lwm2m-sms/internal/format/inventory"
+	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
+	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
+)
+
+// filterColumns returns the columns that Matching reads. A line break parts their
+// items, since neither an item nor a filter can hold one.
+func filterColumns(d *record.Device) (health, search, labels any) {
+	if d.CountedHealth == pb.Health_HEALTH_UNSPECIFIED {
+		return nil, nil, nil // as format 1 left the row
+	}
+	api, lines := d.Api, ""
+	if len(api.Labels) > 0 {
+		lines = "\n"
+		for _, key := range slices.Sorted(maps.Keys(api.Labels)) {
+			lines += key + "=" + api.Labels[key] + "\n"
+		}
+	}
+	text := strings.Join([]string{api.Endpoint, api.Number, api.Iccid, api.Imsi, api.Imei}, "\n")
+	return int64(d.CountedHealth), inventory.Fold(strings.TrimRight(text+lines, "\n")), orNull(lines)
+}
+
+// Matching returns the devices after an endpoint name that a filter selects, in the order
+// of their names. The filter has passed inventory.CheckFilter. One that selects few devices
+// may read the whole table, so it belongs in a View.
+func (t Devices) Matching(f *pb.DeviceFilter, after string, limit int) []*record.Device {
+	prefix, numberPrefix := f.GetPrefix(), ""
+	if strings.HasPrefix(prefix, "+") {
+		prefix, numberPrefix = "", prefix
+	}
+	condition := "endpoint >= ? AND endpoint <> ? AND endpoint < ?"
+	args := []any{max(prefix, after), after, prefix + afterAll}
+	and := func(more string, values ...any) {
+		condition += " AND " + more
+		args = append(args, values...)
+	}
+	spellings := inventory.Spellings(f.GetSearch())
+	health := slices.Compact(slices.Sorted(slices.Values(f.GetHealth())))
+	if len(health) == 1 && len(spellings) == 0 && len(f.Labels) == 0 && numberPrefix == "" {
+		and("health = ?", int64(health[0]))
+	} else if len(health) > 0 {
+		// The sum keeps the planner from the index, through which each row would cost a seek.
+		and("health + 0 IN ("+listOf("?", len(health))+")", argumentsOf(health, func(h pb.Health) any { return int64(h) })...)
+	}
+	if numberPrefix != "" {
+		and("number >= ? AND number < ?", numberPrefix, numberPrefix+afterAll)
+	}
+	for key, value := range f.GetLabels() {
+		and(t.contains("labels"), "\n"+key+"="+value+"\n")
+	}
+	if len(spellings) > 0 {
+		either := strings.Join(slices.Repeat([]string{t.contains("search")}, len(spellings)), " OR ")
+		and("("+either+")", argumentsOf(spellings, func(s string) any { return s })...)
+	}
+	return t.where(condition+" ORDER BY endpoint LIMIT ?", append(args, limit)...)
+}
+
+// contains returns the condition that a column holds an argument's bytes. Unlike LIKE it gives no character a meaning.
+func (t Devices) contains(column string) string {
+	if t.tx.store.Shared() {
+		return "position(? IN " + column + ") > 0"
+	}
+	return "instr(" + column + ", ?) > 0"
+}
+
+// argumentsOf turns values into a query's arguments.
+func argumentsOf[T any](values []T, argument func(T) any) (args []any) {
+	for _, v := range values {
+		args = append(args, argument(v))
+	}
+	return args
+}
