@@ -17,6 +17,7 @@ import (
 	"github.com/lwm2msms/lwm2m-sms/internal/testkit/testenv"
 	"github.com/lwm2msms/lwm2m-sms/modem"
 	"github.com/lwm2msms/lwm2m-sms/modem/internal/bearertest"
+	"github.com/lwm2msms/lwm2m-sms/modem/internal/causes"
 	"github.com/lwm2msms/lwm2m-sms/modem/sim/atmodem"
 )
 
@@ -154,7 +155,7 @@ func TestNoCutChangesAMessage(t *testing.T) {
 							t.Errorf("%s with length %d is %+v", text, length, got)
 						}
 					case *tpdu.StatusReport:
-						if whole, ok := want.(*tpdu.StatusReport); !ok || !reflect.DeepEqual(report(got), report(whole)) {
+						if whole, ok := want.(*tpdu.StatusReport); !ok || !reflect.DeepEqual(causes.Report(got), causes.Report(whole)) {
 							t.Errorf("%s with length %d is %+v", text, length, got)
 						}
 					default:

@@ -9,6 +9,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/codec/tpdu"
 	"github.com/lwm2msms/lwm2m-sms/modem"
+	"github.com/lwm2msms/lwm2m-sms/modem/internal/causes"
 )
 
 // errOutgoing marks an SMS-SUBMIT, which is the modem owner's and stays where it is.
@@ -61,7 +62,7 @@ func (b *bearer) hand(ctx context.Context, text string, length int) error {
 		m.Key = key(raw)
 		return b.sink.Receive(ctx, m)
 	case *tpdu.StatusReport:
-		return b.sink.Report(ctx, report(t))
+		return b.sink.Report(ctx, causes.Report(t))
 	}
 	return errOutgoing
 }

@@ -6,9 +6,8 @@ import (
 	"strings"
 
 	"github.com/lwm2msms/lwm2m-sms/modem/at/internal/dialogue"
+	"github.com/lwm2msms/lwm2m-sms/modem/internal/causes"
 )
-
-const seatAdvice = "check that the SIM is seated, and works in a phone"
 
 // simState returns the code of +CPIN? (27.007 §8.3), or "" if the modem does not
 // tell: one with a built-in SIM may lack the command.
@@ -24,7 +23,7 @@ func (s *session) simState() (string, error) {
 	case code == 316:
 		return "SIM PUK", nil
 	case code >= 310 && code <= 318:
-		return "", fmt.Errorf("%w; %s", err, seatAdvice)
+		return "", fmt.Errorf("%w; %s", err, causes.SeatAdvice)
 	}
 	state := answer.Find("+CPIN").Text(0)
 	if state == "SIM PIN2" || state == "SIM PUK2" {
@@ -40,7 +39,7 @@ func locked(state string) bool { return state != "READY" && state != "" }
 func (s *session) pinAllowed(state string) error {
 	switch {
 	case strings.HasPrefix(state, "NOT "): // INSERTED or READY, from SIMCom and Quectel
-		return fmt.Errorf("the SIM is %s; %s", strings.ToLower(state), seatAdvice)
+		return fmt.Errorf("the SIM is %s; %s", strings.ToLower(state), causes.SeatAdvice)
 	case state != "SIM PIN":
 		return fmt.Errorf("the SIM asks for %s; unlock it in a phone", state)
 	case s.pin == "":

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/lwm2msms/lwm2m-sms/modem"
+	"github.com/lwm2msms/lwm2m-sms/modem/internal/causes"
 )
 
 // request is a call of Send on its way to the session.
@@ -59,7 +60,7 @@ func (b *bearer) Send(ctx context.Context, m modem.Outbound) (modem.Receipt, err
 func (s *session) submit(r request) error {
 	reference, failed := s.transmit(r.tpdu)
 	if failed == nil {
-		r.result <- result{receipt: modem.Receipt{ID: messageID(reference, r.to)}}
+		r.result <- result{receipt: modem.Receipt{ID: causes.MessageID(reference, r.to)}}
 		return nil
 	}
 	err := failed.Err
@@ -105,16 +106,4 @@ func (s *session) prompts() bool {
 		return *s.prompt
 	}
 	return !s.nordic
-}
-
-// messageID joins TP-MR to the end of the recipient's number. A report may spell
-// that in national form, and only the end is the same in every spelling.
-func messageID(reference int, number string) string {
-	digits := make([]byte, 0, len(number))
-	for _, c := range []byte(number) {
-		if c >= '0' && c <= '9' {
-			digits = append(digits, c)
-		}
-	}
-	return fmt.Sprintf("%d/%s", reference, digits[max(0, len(digits)-6):])
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/codec/tpdu"
 	"github.com/lwm2msms/lwm2m-sms/modem"
+	"github.com/lwm2msms/lwm2m-sms/modem/internal/causes"
 )
 
 // scripted returns a session with a modem that has an answer for some commands,
@@ -96,7 +97,7 @@ func TestEveryRangeOfStatuses(t *testing.T) {
 		{0x4F, modem.Lapsed, true}, {0x5F, modem.Undeliverable, true}, {0x65, modem.Lapsed, false}, {0xFF, modem.Lapsed, true},
 	} {
 		for ; status <= r.last; status++ {
-			if got := report(&tpdu.StatusReport{ST: byte(status)}); got.State != r.want || got.Uncertain != r.uncertain {
+			if got := causes.Report(&tpdu.StatusReport{ST: byte(status)}); got.State != r.want || got.Uncertain != r.uncertain {
 				t.Errorf("%+v, want %+v", got, r)
 			}
 		}

@@ -1,4 +1,4 @@
-package at
+package causes
 
 import (
 	"fmt"
@@ -29,8 +29,9 @@ var (
 	}
 )
 
-func report(t *tpdu.StatusReport) modem.Report {
-	r := modem.Report{ID: messageID(int(t.MR), t.RA), To: t.RA, National: t.National, Submitted: t.SCTS}
+// Report says what a status report means.
+func Report(t *tpdu.StatusReport) modem.Report {
+	r := modem.Report{ID: MessageID(int(t.MR), t.RA), To: t.RA, National: t.National, Submitted: t.SCTS}
 	// A reserved value counts as 0x63, "service rejected", whichever block it is in.
 	cause := "reserved"
 	r.State, r.Uncertain = modem.Lapsed, true
@@ -53,4 +54,16 @@ func report(t *tpdu.StatusReport) modem.Report {
 	}
 	r.Detail = fmt.Sprintf("%s (status 0x%02X)", cause, t.ST)
 	return r
+}
+
+// MessageID joins TP-MR to the end of the recipient's number. A report may spell
+// that in national form, and only the end is the same in every spelling.
+func MessageID(reference int, number string) string {
+	digits := make([]byte, 0, len(number))
+	for _, c := range []byte(number) {
+		if c >= '0' && c <= '9' {
+			digits = append(digits, c)
+		}
+	}
+	return fmt.Sprintf("%d/%s", reference, digits[max(0, len(digits)-6):])
 }
