@@ -166,7 +166,8 @@ type Capabilities struct {
 	HeaderNeedsBinary bool
 	// LongText is, for a bearer that carries no header on text and whose provider
 	// splits text itself, the most characters that one Part may hold. Zero means
-	// one short message.
+	// one short message. If the bearer carries 8-bit data but no header on that
+	// either, it splits such data too, and LongText counts its octets.
 	LongText int
 	// Class is set if it carries the message class in TP-DCS, and TP-PID.
 	Class bool
@@ -183,6 +184,8 @@ type Capabilities struct {
 	LooseValidity bool
 	// ReportAdvice names the setting to check when reports match no message.
 	ReportAdvice string
+	// NoPID limits Class to the message class: TP-PID is always 0.
+	NoPID bool
 }
 
 // HeaderOn reports whether a message in the alphabet may have a user data header.

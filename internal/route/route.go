@@ -236,6 +236,8 @@ func (b *Bearer) lacks(d Demand) string {
 		return "carries no message of that length"
 	case (d.Whole.PID != 0 || sms.ClassOf(d.Whole.DCS) != sms.NoClass) && !can.Class:
 		return "carries no message class"
+	case d.Whole.PID != 0 && can.NoPID:
+		return "carries no protocol identifier (TP-PID)"
 	case d.Report && !can.Reports:
 		return "brings no status reports"
 	case !can.KeepsSpaces && hasOuterSpace(d.Whole):

@@ -142,3 +142,19 @@ func TestRefusalSaysWhatABearerLacks(t *testing.T) {
 		t.Errorf("without bearers: %v", err)
 	}
 }
+
+func TestBearerWithoutHeadersMayCarryLongDataAndClassButNoPID(t *testing.T) {
+	can := modem.Capabilities{Binary: true, Class: true, NoPID: true, LongText: 300}
+	routes := table(t, route.Bearer{Name: "mm", Bearer: &fake{can: can}})
+	for want, whole := range map[string]sms.Part{
+		"<nil>":                             {DCS: 0x15, Data: make([]byte, 300)},
+		"mm carries no message of that":     {DCS: 0x15, Data: make([]byte, 301)},
+		"mm carries no protocol identifier": {DCS: 0x16, PID: 0x7F},
+		"mm carries no header":              {DCS: 0x04, Header: sms.Header{sms.Ports{}.Element()}},
+	} {
+		_, _, err := routes.Lane(route.Demand{Number: us, Whole: whole, Segments: sms.Count(whole, false)})
+		if !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}

@@ -47,7 +47,7 @@ func (t *Table) Clash(other Description) error {
 	for _, own := range t.Describe() {
 		switch kind, _, _ := strings.Cut(own.Kind, "+"); {
 		case own.Name != other.Name:
-		case kind == "at" || kind == "sim":
+		case kind == "at" || kind == "modemmanager" || kind == "sim":
 			return fmt.Errorf("it too has a bearer named %s; give each modem a name of its own, as in ?name=%[1]s-2", own.Name)
 		case !own.routesLike(other):
 			return fmt.Errorf("it has a bearer named %s with another kind, number, prefix, priority or capability; "+

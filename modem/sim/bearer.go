@@ -231,7 +231,7 @@ func (b *Bearer) carries(p sms.Part) error {
 		lacks = "UCS-2 text"
 	case len(p.Header) > 0 && !b.caps.HeaderOn(p.Alphabet()):
 		lacks = "user data header"
-	case (p.PID != 0 || sms.ClassOf(p.DCS) != sms.NoClass) && !b.caps.Class:
+	case (p.PID != 0 || sms.ClassOf(p.DCS) != sms.NoClass) && !b.caps.Class, p.PID != 0 && b.caps.NoPID:
 		lacks = "message class or protocol identifier"
 	default:
 		return p.Fits()

@@ -117,7 +117,7 @@ func Samples(c modem.Capabilities) []Sample {
 		{"text part", sms.Part{Header: sms.Header{concat}, Data: bytes.Repeat([]byte("abc"), 51)}, c.HeaderOn(sms.GSM7)},
 		{"wide text part", sms.Part{Header: sms.Header{wide}, Data: []byte("tail")}, c.HeaderOn(sms.GSM7)},
 		{"class", sms.Part{DCS: 0x11, Data: []byte("class 1")}, c.Class},
-		{"SIM download", sms.Part{PID: 0x7F, DCS: 0x16, Data: count(0, 20)}, c.Class && c.Binary},
+		{"SIM download", sms.Part{PID: 0x7F, DCS: 0x16, Data: count(0, 20)}, c.Class && !c.NoPID && c.Binary},
 	}
 	if c.KeepsSpaces {
 		samples = append(samples, Sample{"spaces", sms.Part{Data: []byte("  both  ends ")}, true})
@@ -191,10 +191,14 @@ func carriesWhatItDeclares(t *testing.T, s scene) {
 }
 
 func refusesBadMessages(t *testing.T, s scene) {
+	octets := 140
+	if can := s.Capabilities(); !can.HeaderOn(sms.Binary) {
+		octets = max(octets, can.LongText)
+	}
 	for _, m := range []modem.Outbound{
 		text(strings.Repeat("a", max(160, s.Capabilities().LongText)+1)),
 		text("no septet: \x80"),
-		{To: Handset, Part: sms.Part{DCS: 4, Data: make([]byte, 141)}},
+		{To: Handset, Part: sms.Part{DCS: 4, Data: make([]byte, octets+1)}},
 		{To: "", Part: text("a").Part},
 		{To: Handset + "\r\t/\x00 1", Part: text("a").Part},
 	} {
