@@ -36,6 +36,11 @@ type postgres struct {
 	// schema is the schema's object id, and version its format.
 	schema, version int64
 
+	// confirmed is the number of a commit that a synchronous standby, if there is one, is known to have.
+	confirmed atomic.Int64
+	// inDoubt is set while this instance's latest commit may show without being confirmed.
+	inDoubt atomic.Bool
+
 	instanceLease atomic.Pointer[instanceLease]
 	// writesStopped says why this process can never write again, if it cannot.
 	writesStopped atomic.Pointer[error]
@@ -79,6 +84,7 @@ func parsePostgres(location string) (*postgres, error) {
 			return nil, fmt.Errorf("lease is not a duration from %v to %v", minLease, maxLease)
 		}
 	}
+	config.ValidateConnect = requirePrimary
 	if config.ConnectTimeout == 0 {
 		config.ConnectTimeout = 10 * time.Second
 	}
@@ -118,21 +124,31 @@ func (p *postgres) stopWrites(cause error) {
 // maxLockIdle is how long an instance may hold the lock in silence.
 func (p *postgres) maxLockIdle() time.Duration { return p.lease / 2 }
 
-func (p *postgres) dial(ctx context.Context) (*pgx.Conn, error) {
-	conn, err := pgx.ConnectConfig(ctx, p.config)
+// connect reaches the primary among the URL's hosts.
+func (p *postgres) connect(ctx context.Context) (*pgx.Conn, error) {
+	conn, err := connectWithoutCancel(ctx, p.config)
 	if err != nil {
 		// pgx gives each try a line, and tries an address with TLS and without.
 		tries := slices.Compact(strings.Split(err.Error(), "\n\t"))
 		return nil, errors.New(strings.Replace(strings.Join(tries, "; "), ":; ", ": ", 1))
+	}
+	return conn, nil
+}
+
+// dial returns a connection with the store's settings.
+func (p *postgres) dial(ctx context.Context) (*pgx.Conn, error) {
+	conn, err := p.connect(ctx)
+	if err != nil {
+		return nil, err
 	}
 	// Every query has an index made for it. The planner is held to those, since a
 	// plan that was made while a table was empty is kept while the table fills.
 	_, err = conn.Exec(ctx, fmt.Sprintf(`
 		SET idle_in_transaction_session_timeout = %[1]d; SET lock_timeout = %[1]d; SET statement_timeout = 0;
 		SET tcp_keepalives_idle = %[2]d; SET tcp_keepalives_interval = %[2]d; SET tcp_keepalives_count = 3;
-		SET tcp_user_timeout = %[3]d;
+		SET tcp_user_timeout = %[3]d; SET client_min_messages = warning;
 		SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
-		SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`,
+		SELECT set_config('synchronous_commit', CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, false)`,
 		p.maxLockIdle().Milliseconds(), int(max(p.lease/4, time.Second).Seconds()), p.lease.Milliseconds()))
 	if err != nil {
 		hangUp(conn)
@@ -149,8 +165,11 @@ func hangUp(conn *pgx.Conn) {
 
 // The SQLSTATE codes that are acted on.
 const (
-	duplicateTable   = "42P07"
-	lockNotAvailable = "55P03"
+	readOnlyTransaction = "25006"
+	unknownStatement    = "26000"
+	duplicateStatement  = "42P05"
+	duplicateTable      = "42P07"
+	lockNotAvailable    = "55P03"
 )
 
 func hasCode(err error, code string) bool {
@@ -162,14 +181,28 @@ func (p *postgres) lockStatement() string {
 	return fmt.Sprintf("SELECT pg_advisory_xact_lock(%d, %d)", lockClass, int32(p.schema))
 }
 
-// evictStatement ends the session that holds the lock if it has long waited for
-// its client. The server's own time-out misses a client that stalls in the middle
-// of a pipeline or of a result.
-func (p *postgres) evictStatement() string {
-	return fmt.Sprintf(`SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+// freeLock follows a vain wait for the lock. It ends the session that holds the
+// lock if that has long waited for its client: the server's own time-out misses a
+// client that stalls in the middle of a pipeline or of a result. A session that
+// waits for the standby must be left to wait, and is an error.
+func (p *postgres) freeLock(ctx context.Context, conn *pgx.Conn) error {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	stalled, err := askText(ctx, conn.PgConn(), fmt.Sprintf(`
+		SELECT pg_terminate_backend(pid) %[1]s AND wait_event_type = 'Client' AND query NOT ILIKE 'copy %%';
+		SELECT EXISTS (SELECT %[1]s AND wait_event = 'SyncRep')`, p.stalledHolder()))
+	if stalled == "t" {
+		return errNoStandby
+	}
+	return err
+}
+
+// stalledHolder selects the session that holds the writers' lock, if its state has not changed for long.
+func (p *postgres) stalledHolder() string {
+	return fmt.Sprintf(`FROM pg_locks JOIN pg_stat_activity USING (pid)
 		WHERE locktype = 'advisory' AND granted AND classid = %d AND objid = %d AND datname = current_database()
-		AND usename = current_user AND wait_event_type = 'Client' AND query NOT ILIKE 'copy %%'
-		AND state_change < clock_timestamp() - interval '%d ms'`, lockClass, p.schema, p.maxLockIdle().Milliseconds())
+		AND usename = current_user AND state_change < clock_timestamp() - interval '%d ms'`,
+		lockClass, p.schema, p.maxLockIdle().Milliseconds())
 }
 
 // sharedTables are those that only PostgreSQL has. An instance is gone once
@@ -197,6 +230,9 @@ func ShortKey(text string) string {
 // migrate brings the schema to this program's format and then calls also, in one
 // transaction under the writers' lock.
 func (p *postgres) migrate(ctx context.Context, also func(pgx.Tx) error) error {
+	if err := p.refuseTransactionPooler(ctx); err != nil {
+		return err
+	}
 	conn, err := p.dial(ctx)
 	if err != nil {
 		return err
@@ -215,14 +251,14 @@ func (p *postgres) migrate(ctx context.Context, also func(pgx.Tx) error) error {
 		})
 		again = hasCode(err, lockNotAvailable)
 		if again {
-			_, err = conn.Exec(ctx, p.evictStatement())
+			err = p.freeLock(ctx, conn)
 			again = err == nil
 		}
 	}
 	if hasCode(err, duplicateTable) {
 		return fmt.Errorf("it is another program's database; give lwm2m-sms a database or a schema of its own: %w", err)
 	}
-	return err
+	return errors.Join(namePooler(err), unconfirmed(conn))
 }
 
 func (p *postgres) upgrade(ctx context.Context, tx pgx.Tx) error {

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 )
 
 const (
@@ -67,35 +69,54 @@ func postgresValue(v any) any {
 	return v
 }
 
-// send runs the pending statements. If they begin a transaction, and find that
-// the server has been restarted since the last one, they get a second try.
-func (c *postgresConnection) send() error {
-	ctx, cancel := context.WithTimeout(context.Background(), queryTimeout+c.maxLockIdle())
+func (c *postgresConnection) send() error { return c.sendWithin(queryTimeout + c.maxLockIdle()) }
+
+// sendWithin runs the pending statements. If they begin a transaction, and find
+// that the server has been restarted since the last one, they get a second try.
+func (c *postgresConnection) sendWithin(timeout time.Duration) error {
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	batch := &pgx.Batch{QueuedQueries: c.pending}
 	c.pending = nil
 	if c.conn != nil {
 		begins := c.conn.PgConn().TxStatus() == 'I'
-		err := c.conn.SendBatch(ctx, batch).Close()
-		if err == nil || !c.conn.IsClosed() {
-			return err
-		}
-		c.close()
-		if !begins {
+		err := c.run(ctx, batch)
+		if c.conn != nil || !begins {
 			return err
 		}
 	}
-	conn, err := c.dial(ctx)
-	if err != nil {
+	if err := c.reconnect(ctx); err != nil {
 		return err
 	}
-	c.conn, c.commits = conn, -1
 	// A statement remembers how the old connection prepared it.
 	again := &pgx.Batch{}
 	for _, q := range batch.QueuedQueries {
 		again.Queue(q.SQL, q.Arguments...).Fn = q.Fn
 	}
-	return conn.SendBatch(ctx, again).Close()
+	return c.run(ctx, again)
+}
+
+// run drops the connection if it is broken, or no longer leads to the primary.
+func (c *postgresConnection) run(ctx context.Context, batch *pgx.Batch) error {
+	err := cmp.Or(c.conn.SendBatch(ctx, batch).Close(), unconfirmed(c.conn))
+	if err != nil && (c.conn.IsClosed() || hasCode(err, readOnlyTransaction)) {
+		c.close()
+	}
+	return namePooler(err)
+}
+
+// reconnect reckons with a server that has restarted, and so shows commits that its standby lacks.
+func (c *postgresConnection) reconnect(ctx context.Context) error {
+	conn, err := c.dial(ctx)
+	if err != nil {
+		return err
+	}
+	if err := c.confirmVisible(conn); err != nil {
+		hangUp(conn)
+		return namePooler(err)
+	}
+	c.conn, c.commits = conn, -1
+	return nil
 }
 
 func (c *postgresConnection) exec(query string, args ...any) {
@@ -148,6 +169,10 @@ func assignAs[T any](dest *T, v any) error {
 }
 
 func (c *postgresConnection) beginView() {
+	if c.inDoubt.Load() {
+		// A new connection shows nothing that is not confirmed.
+		c.close()
+	}
 	c.queue("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
 }
 
@@ -170,8 +195,10 @@ func (c *postgresConnection) takeWriteLock(instance string, until time.Time) (t 
 			return t, err
 		}
 		c.rollback()
-		c.queue(c.evictStatement())
-		if err := c.send(); err != nil {
+		if c.conn == nil {
+			return t, err
+		}
+		if err := c.freeLock(context.Background(), c.conn); err != nil {
 			return t, err
 		}
 		if time.Now().After(until) {
@@ -195,13 +222,13 @@ func (c *postgresConnection) beginUpdate() bool {
 			c.commits = t.commits
 			return stale
 		}
-		check(c.join())
+		check(c.join(t.commits))
 	}
 }
 
 // join ends a turn by entering this process under a new id: at its start, and
 // after others have settled what it had under the last one.
-func (c *postgresConnection) join() error {
+func (c *postgresConnection) join(commits int64) error {
 	c.instanceLease.Store(nil)
 	t := newInstanceLease(c.lease)
 	var description []byte
@@ -211,18 +238,41 @@ func (c *postgresConnection) join() error {
 	c.queue("INSERT INTO lwm2m_sms_instances (id, renewed, lease, listener, description) VALUES ($1, clock_timestamp(), $2, $3, $4)",
 		t.id, c.lease, c.listener.Load(), description)
 	c.queue("SELECT pg_notify($1, $2)", c.channel(), commitNotification("", never, []Topic{InstancesTopic}))
-	c.queue("COMMIT")
-	if err := c.send(); err != nil {
+	if err := c.commitWrites(commits); err != nil {
 		return err
 	}
 	c.instanceLease.Store(t)
 	return nil
 }
 
+// commitWrites ends a turn that has written, and so confirms all commits up to a number.
+func (c *postgresConnection) commitWrites(number int64) error {
+	c.queue("COMMIT")
+	err := c.sendWithin(c.commitTimeout())
+	if pgconn.Timeout(err) {
+		return fmt.Errorf("a commit was not answered within %v, as when the synchronous standby has stopped", c.commitTimeout())
+	}
+	if err == nil {
+		c.confirmed.Store(number)
+		c.inDoubt.Store(false)
+	}
+	return err
+}
+
+// commitReads ends a turn that has written nothing. Its callers may have found
+// their work done by the commits up to a number, so those must be confirmed.
+func (c *postgresConnection) commitReads(number int64) error {
+	if number != c.confirmed.Load() {
+		c.queue(confirmStatement)
+		return c.commitWrites(number)
+	}
+	c.queue("COMMIT")
+	return c.send()
+}
+
 func (c *postgresConnection) commit(tx *Tx) {
 	if !tx.wrote {
-		c.queue("COMMIT")
-		check(c.send())
+		check(c.commitReads(c.commits))
 		return
 	}
 	instance, number := c.instanceLease.Load().name(), c.commits+1
@@ -230,31 +280,32 @@ func (c *postgresConnection) commit(tx *Tx) {
 	if len(tx.topics) > 0 || tx.earliest != never {
 		c.queue("SELECT pg_notify($1, $2)", c.channel(), commitNotification(instance, tx.earliest, tx.topics))
 	}
-	c.queue("COMMIT")
-	if err := c.send(); err == nil {
+	if err := c.commitWrites(number); err == nil {
 		c.commits = number
 	} else if !c.committed(instance, number) {
 		check(err)
 	}
 }
 
-// committed finds out whether a commit that returned an error took place, as it
-// has if only the answer was lost. If the server does not tell within a lease,
+// committed finds out whether a commit that returned an error took place and is
+// confirmed, as when only the answer was lost. If that stays open for a lease,
 // the instance gives up its id, so that whatever it may have claimed is settled
 // as after a crash.
 func (c *postgresConnection) committed(instance string, number int64) bool {
+	c.inDoubt.Store(true)
 	c.rollback()
 	for until := time.Now().Add(c.lease); time.Now().Before(until); time.Sleep(c.retry()) {
 		// With the lock in hand, the transaction in question is over.
-		_, err := c.takeWriteLock(instance, until)
+		t, err := c.takeWriteLock(instance, until)
 		var last int64
 		if err == nil {
 			c.queue("SELECT last_commit FROM lwm2m_sms_instances WHERE id = $1", instance).
 				QueryRow(func(row pgx.Row) error { return row.Scan(&last) })
-			err = c.send()
+			err = c.commitReads(t.commits)
 		}
 		c.rollback()
 		if err == nil {
+			c.inDoubt.Store(false)
 			return last == number
 		}
 	}

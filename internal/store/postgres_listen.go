@@ -137,7 +137,7 @@ func (p *postgres) renew(ctx context.Context, conn *pgx.Conn) bool {
 	err := conn.QueryRow(ctx, `WITH renewed AS (
 			UPDATE lwm2m_sms_instances SET renewed = clock_timestamp(), listener = pg_backend_pid() WHERE id = $1 AND NOT gone RETURNING id)
 		SELECT pg_backend_pid(), COUNT(*) FROM renewed`, t.name()).Scan(&listener, &renewed)
-	if err != nil {
+	if err != nil || unconfirmed(conn) != nil {
 		return false
 	}
 	p.listener.Store(listener)

@@ -8,6 +8,7 @@ import (
 	"os/user"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -37,7 +38,16 @@ func StartPostgres(t testing.TB, settings ...string) *Postgres {
 	if len(found) == 0 {
 		Missing(t, "this test needs PostgreSQL in /usr/lib/postgresql")
 	}
-	p := &Postgres{t: t, bin: filepath.Dir(found[len(found)-1]), settings: settings}
+	p := newPostgres(t, filepath.Dir(found[len(found)-1]), settings)
+	p.run("initdb", "-D", "data", "-U", "sms", "-A", "scram-sha-256", "--pwfile", "password", "--no-sync", "--no-locale", "-E", "UTF8")
+	p.Start()
+	return p
+}
+
+// newPostgres returns a server with an address, and a directory that holds only the file "password".
+func newPostgres(t testing.TB, bin string, settings []string) *Postgres {
+	t.Helper()
+	p := &Postgres{t: t, bin: bin, settings: settings}
 	var err error
 	p.dir, err = os.MkdirTemp("", "postgres") // another user cannot enter t.TempDir
 	p.must(err)
@@ -53,13 +63,11 @@ func StartPostgres(t testing.TB, settings ...string) *Postgres {
 		p.must(os.Chown(p.dir, uid, gid))
 		p.must(os.Chown(password, uid, gid))
 	}
-	p.run("initdb", "-D", "data", "-U", "sms", "-A", "scram-sha-256", "--pwfile", password, "--no-sync", "--no-locale", "-E", "UTF8")
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	p.must(err)
 	p.Address = l.Addr().String()
 	p.must(l.Close())
 	t.Cleanup(p.Crash)
-	p.Start()
 	return p
 }
 
@@ -95,8 +103,14 @@ func (p *Postgres) url() string {
 func (p *Postgres) NewStore() string {
 	p.t.Helper()
 	p.schemas++
-	p.run("psql", "-X", "-c", fmt.Sprint("CREATE SCHEMA store", p.schemas), p.url())
+	p.Query(fmt.Sprint("CREATE SCHEMA store", p.schemas))
 	return fmt.Sprint(p.url(), "&search_path=store", p.schemas)
+}
+
+// Query runs SQL with psql, and returns its rows without a heading.
+func (p *Postgres) Query(sql string) string {
+	p.t.Helper()
+	return strings.TrimSpace(p.run("psql", "-XAtq", "-c", sql, p.url()))
 }
 
 // Start starts the server again after Crash, and waits until it takes connections.
@@ -107,10 +121,15 @@ func (p *Postgres) Start() {
 	for _, setting := range p.settings {
 		args = append(args, "-c", setting)
 	}
+	p.launch(p.command("postgres", args...), func() bool { return p.command("pg_isready", "-d", p.url()).Run() == nil })
+}
+
+func (p *Postgres) launch(server *exec.Cmd, ready func() bool) {
+	p.t.Helper()
 	log, err := os.Create(filepath.Join(p.dir, "log"))
 	p.must(err)
 	defer log.Close()
-	server, exited := p.command("postgres", args...), make(chan struct{})
+	exited := make(chan struct{})
 	server.Stderr = log
 	p.must(server.Start())
 	p.server, p.exited = server, exited
@@ -118,11 +137,11 @@ func (p *Postgres) Start() {
 		_ = server.Wait()
 		close(exited)
 	}()
-	for p.command("pg_isready", "-d", p.url()).Run() != nil {
+	for !ready() {
 		select {
 		case <-exited:
 			out, _ := os.ReadFile(log.Name())
-			p.t.Fatalf("PostgreSQL did not start:\n%s", out)
+			p.t.Fatalf("%s did not start:\n%s", server.Path, out)
 		case <-time.After(20 * time.Millisecond):
 		}
 	}
