@@ -2,15 +2,12 @@ package textfile
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"regexp"
 	"strings"
-	"unicode/utf16"
-	"unicode/utf8"
 )
 
 // maxSize keeps a wrong path, such as a device's, from filling the memory.
@@ -104,59 +101,16 @@ func Decode(data []byte) (string, error) {
 	if bytes.HasPrefix(data, []byte("PK\x03\x04")) || bytes.HasPrefix(data, []byte("\xD0\xCF\x11\xE0")) {
 		return "", errors.New(`this is a workbook or an archive, not text; save it as "CSV UTF-8"`)
 	}
-	if width, order := wideEncoding(data); width > 1 {
-		if len(data)%width != 0 {
-			return "", fmt.Errorf("it is UTF-%d, and ends in the middle of a character", 8*width)
+	var text strings.Builder
+	lines := NewLines(bytes.NewReader(data), nil, 2*maxSize)
+	for line, ok := lines.Next(); ok; line, ok = lines.Next() {
+		if lines.Guessed != 0 {
+			return "", Errorf(lines.Number, `a character is in a legacy code page, and the file does not say which; save it as UTF-8 (in Excel, "CSV UTF-8")`)
 		}
-		data = narrow(data, width, order)
+		text.WriteString(strings.ReplaceAll(line, "\uFEFF", ""))
 	}
-	// Files that were joined with cat or copy have a mark before each piece, and DOS ends one with ^Z.
-	text := strings.TrimRight(strings.ReplaceAll(string(data), "\uFEFF", ""), "\x1A\x00")
-	text = fenced.ReplaceAllString(lineEnds.Replace(text), "$1")
-	if utf8.ValidString(text) && !strings.Contains(text, "\x00") {
-		return text, nil
+	if err := lines.Err(); err != nil {
+		return "", err
 	}
-	number := 0
-	for line := range strings.Lines(text) {
-		number++
-		if strings.Contains(line, "\x00") {
-			return "", Errorf(number, "this is binary data, not text")
-		}
-		if !utf8.ValidString(line) {
-			break
-		}
-	}
-	return "", Errorf(number, `a character is in a legacy code page, and the file does not say which; save it as UTF-8 (in Excel, "CSV UTF-8")`)
-}
-
-// wideEncoding goes by the byte-order mark, or by the zero bytes of two ASCII
-// characters where there is none.
-func wideEncoding(data []byte) (width int, order binary.ByteOrder) {
-	starts := func(s string) bool { return bytes.HasPrefix(data, []byte(s)) }
-	switch {
-	case starts("\xFF\xFE\x00\x00"):
-		return 4, binary.LittleEndian
-	case starts("\x00\x00\xFE\xFF"):
-		return 4, binary.BigEndian
-	case starts("\xFF\xFE"), len(data) >= 4 && data[0] != 0 && data[1] == 0 && data[2] != 0 && data[3] == 0:
-		return 2, binary.LittleEndian
-	case starts("\xFE\xFF"), len(data) >= 4 && data[0] == 0 && data[1] != 0 && data[2] == 0 && data[3] != 0:
-		return 2, binary.BigEndian
-	}
-	return 1, nil
-}
-
-func narrow(data []byte, width int, order binary.ByteOrder) []byte {
-	if width == 4 {
-		var out []byte
-		for ; len(data) > 0; data = data[4:] {
-			out = utf8.AppendRune(out, rune(order.Uint32(data)))
-		}
-		return out
-	}
-	units := make([]uint16, len(data)/2)
-	for i := range units {
-		units[i] = order.Uint16(data[2*i:])
-	}
-	return []byte(string(utf16.Decode(units)))
+	return fenced.ReplaceAllString(text.String(), "$1"), nil
 }

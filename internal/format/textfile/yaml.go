@@ -86,7 +86,14 @@ type Pair struct {
 
 // Pairs returns the entries of a mapping, followed by those that "<<" merges
 // into it. A key that is written twice is an error.
-func Pairs(mapping *yaml.Node) ([]Pair, error) {
+func Pairs(mapping *yaml.Node) ([]Pair, error) { return pairsBy(mapping, Fold) }
+
+// ExactPairs is Pairs for keys that users choose, where "a-b" and "AB" differ.
+func ExactPairs(mapping *yaml.Node) ([]Pair, error) {
+	return pairsBy(mapping, func(key string) string { return key })
+}
+
+func pairsBy(mapping *yaml.Node, fold func(string) string) ([]Pair, error) {
 	var pairs []Pair
 	taken := map[string]bool{}
 	seen := map[*yaml.Node]bool{}
@@ -102,7 +109,7 @@ func Pairs(mapping *yaml.Node) ([]Pair, error) {
 		lines := map[string]int{}
 		for i := 0; i+1 < len(n.Content); i += 2 {
 			key, value := n.Content[i], Resolve(n.Content[i+1])
-			folded := Fold(key.Value)
+			folded := fold(key.Value)
 			switch {
 			case key.Tag == "!!merge" && value.Kind == yaml.SequenceNode:
 				todo = append(todo, value.Content...)
