@@ -1,139 +1,166 @@
 package devicefile
 
 import (
-	"encoding/csv"
 	"errors"
-	"fmt"
 	"io"
-	"regexp"
-	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
-	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
-func (f *File) readCSV(text string) {
-	skipped, rest, comma, ok := findHeader(text)
-	if !ok {
-		f.fault(errors.New(`no header row was found; a CSV file needs the columns "endpoint" and "number", and a YAML file starts with "devices:"`))
+const (
+	// maxRow is the most bytes of a row.
+	maxRow = 1 << 20
+	// maxTitleRows is the most rows above the header.
+	maxTitleRows = 1000
+	// maxHeaderLines allows for headings that are wrapped within their cells.
+	maxHeaderLines = 50
+)
+
+func (p *pass) readCSV() {
+	p.lines = textfile.NewLines(p.source.fromStart(), p.charset, maxRow)
+	head := p.head()
+	search := headerSearch{pass: p}
+	var separator byte
+	// The header tells the separator, so titles and Excel's "sep=" line need not be understood.
+	for i := 0; i < len(head) && !search.complete(); i++ {
+		for _, candidate := range []byte(",;\t|") {
+			rows := csvRows{separator: candidate, ahead: head[i:min(len(head), i+maxHeaderLines)], line: i}
+			if line, cells, err := rows.next(); err == nil && search.consider(line, cells) {
+				separator = candidate
+			}
+		}
+	}
+	if !search.complete() && p.lines.Err() != nil {
+		p.fault(p.lines.Err())
 		return
 	}
-	r := newReader(rest, comma)
-	var header []string
-	var columns []*Field
-	for {
-		row, err := r.Read()
-		if errors.Is(err, io.EOF) {
+	if textfile.Trim(strings.Join(head, "")) == "" {
+		return
+	}
+	t := search.table()
+	if t == nil {
+		return
+	}
+	t.separator = separator
+	rows := csvRows{separator: separator, ahead: head[t.line-1:], line: t.line - 1, rest: p.lines}
+	for !p.ended {
+		switch line, cells, err := rows.next(); {
+		case errors.Is(err, io.EOF):
+			p.ended = p.lines.Err() != nil
+			if p.ended {
+				p.fault(p.lines.Err())
+			}
 			return
-		}
-		if e, ok := errors.AsType[*csv.ParseError](err); ok {
-			f.fault(textfile.Errorf(skipped+e.StartLine, `a quotation mark is unpaired or out of place; write a cell that holds one as "a ""b"" c"`))
-			continue
-		}
-		line, _ := r.FieldPos(0)
-		line += skipped
-		row = cells(row)
-		switch {
-		case header == nil:
-			header = row
-			if columns, err = f.columns(header); !f.faultAt(line, err) {
-				return
-			}
-		case len(row) == 0, slices.Equal(row, header), len(row) == 1 && strings.HasPrefix(row[0], "#"):
-		case len(row) > len(header):
-			f.fault(textfile.Errorf(line, "%d cells stand under %d headings; a cell that holds %q needs quotes", len(row), len(header), comma))
-		default:
-			f.readRow(line, columns, row)
+		case p.faultAt(line, err):
+			t.readRow(line, cells)
 		}
 	}
 }
 
-func (f *File) readRow(line int, columns []*Field, row []string) {
-	d, ok := &pb.Device{}, true
-	for i, value := range row {
-		if columns[i] != nil {
-			ok = f.faultAt(line, columns[i].Set(d, value)) && ok
-		}
-	}
-	if ok {
-		f.add(line, d)
-	}
-}
-
-// findHeader finds the first line with a cell that says "endpoint", and so
-// learns the separator and passes over titles and Excel's "sep=" line.
-func findHeader(text string) (skipped int, rest string, comma rune, ok bool) {
-	rest = text
-	for line := range strings.Lines(text) {
-		for _, comma := range ",;\t|" {
-			row, _ := newReader(line, comma).Read() // a line that is not CSV is not the header
-			row = cells(row)
-			if len(row) > 1 && slices.ContainsFunc(row, func(c string) bool { return fieldsByName[textfile.Fold(c)] == &Fields[0] }) {
-				return skipped, rest, comma, true
-			}
-		}
-		skipped++
-		if skipped > 1000 {
+// head reads the lines among which the header must be.
+func (p *pass) head() (lines []string) {
+	for size := 0; len(lines) <= maxTitleRows && size < maxRow; {
+		line, ok := p.lines.Next()
+		if !ok {
 			break
 		}
-		rest = rest[len(line):]
+		lines = append(lines, line)
+		size += len(line)
 	}
-	return 0, "", 0, false
+	return lines
 }
 
-// asText is how exports keep a spreadsheet from taking digits for a number: ="0049".
-var asText = regexp.MustCompile(`(?m)(^|[,;\t|])=("[^"\n]*")`)
-
-func newReader(text string, comma rune) *csv.Reader {
-	if strings.Contains(text, `="`) {
-		text = asText.ReplaceAllString(text, "$1$2")
-	}
-	r := csv.NewReader(strings.NewReader(text))
-	r.Comma, r.FieldsPerRecord, r.TrimLeadingSpace = comma, -1, comma != '\t'
-	return r
+// csvRows splits lines into rows by RFC 4180. Unlike encoding/csv, it takes
+// ="007" and 5" as cells and still refuses an unpaired quotation mark, and it
+// bounds the text that such a mark can swallow.
+type csvRows struct {
+	separator byte
+	// ahead holds the lines that come before those of rest, which may be nil.
+	ahead []string
+	rest  *textfile.Lines
+	// line is the number of the last line taken.
+	line int
 }
 
-var markedAsText = regexp.MustCompile(`^(?:'([+0-9][^']*)|="(.*)")$`)
+var errQuote = errors.New(`a quotation mark is unpaired or out of place; write a cell that holds one as "a ""b"" c"`)
 
-// cells returns the values of a row, without the empty ones at its end.
-func cells(row []string) []string {
-	for i, cell := range row {
-		row[i] = textfile.Trim(cell)
-		if m := markedAsText.FindStringSubmatch(row[i]); m != nil {
-			row[i] = m[1] + m[2]
+func (c *csvRows) nextLine() (line string, ok bool) {
+	if len(c.ahead) > 0 {
+		line, ok = c.ahead[0], true
+		c.ahead = c.ahead[1:]
+	} else if c.rest != nil {
+		line, ok = c.rest.Next()
+	}
+	c.line++
+	return withoutFence(line), ok
+}
+
+// next returns a row and the line at which it starts, or io.EOF.
+func (c *csvRows) next() (line int, cells []string, err error) {
+	text, ok := c.nextLine()
+	if !ok {
+		return 0, nil, io.EOF
+	}
+	line = c.line
+	for size := 0; ; text = text[1:] {
+		var cell string
+		if cell, text, err = c.cell(text); err != nil {
+			return line, nil, err
+		}
+		size += len(cell) + 1
+		if size > maxRow {
+			return line, nil, errQuote
+		}
+		cells = append(cells, cell)
+		if text == "" {
+			return line, cells, nil
 		}
 	}
-	for len(row) > 0 && row[len(row)-1] == "" {
-		row = row[:len(row)-1]
-	}
-	return row
 }
 
-var aboutSecurity = regexp.MustCompile(`key|secret|passw|psk|salt|dtls|oscore|secured|pfod`)
+// cell returns the first cell of text, and what follows it from the separator on.
+func (c *csvRows) cell(text string) (cell, rest string, err error) {
+	if inner, ok := strings.CutPrefix(c.skipBlanks(text), `"`); ok {
+		return c.quoted(inner)
+	}
+	if inner, ok := strings.CutPrefix(text, `="`); ok {
+		return c.quoted(inner)
+	}
+	if end := strings.IndexByte(text, c.separator); end >= 0 {
+		return text[:end], text[end:], nil
+	}
+	return text, "", nil
+}
 
-// columns returns the field of each column, or nil for one of the user's own.
-// One that looks meant for us is refused, since to pass over it could leave a
-// device unprotected.
-func (f *File) columns(header []string) ([]*Field, error) {
-	columns := make([]*Field, len(header))
-	for i, heading := range header {
-		field := fieldsByName[textfile.Fold(heading)]
-		switch meant := suggest(heading); {
-		case field != nil && slices.Contains(columns, field):
-			return nil, fmt.Errorf("the columns %q and %q both give the %s", header[slices.Index(columns, field)], heading, field.Name)
-		case field != nil:
-			columns[i] = field
-		case meant != "":
-			return nil, fmt.Errorf("the column %q is unknown; did you mean %q?", heading, meant)
-		case aboutSecurity.MatchString(textfile.Fold(heading)):
-			return nil, fmt.Errorf(`the column %q is unknown; keys go in columns such as dtls.key, which "lwm2m-sms devices import --help" lists`, heading)
-		case heading != "":
-			f.Ignored = append(f.Ignored, heading)
+// quoted is cell for the text after an opening quotation mark.
+func (c *csvRows) quoted(text string) (cell, rest string, err error) {
+	var value strings.Builder
+	for value.Len() <= maxRow {
+		before, after, closed := strings.Cut(text, `"`)
+		value.WriteString(before)
+		switch {
+		case !closed:
+			next, ok := c.nextLine()
+			if !ok {
+				return "", "", errQuote
+			}
+			text = next
+		case strings.HasPrefix(after, `"`):
+			value.WriteByte('"')
+			text = after[1:]
+		default:
+			rest = c.skipBlanks(after)
+			if rest != "" && rest[0] != c.separator {
+				return "", "", errQuote
+			}
+			return value.String(), rest, nil
 		}
 	}
-	if !slices.Contains(columns, &Fields[1]) && !slices.Contains(columns, &Fields[2]) {
-		return nil, errors.New(`the header has no column "number"`)
-	}
-	return columns, nil
+	return "", "", errQuote
+}
+
+func (c *csvRows) skipBlanks(text string) string {
+	return strings.TrimLeftFunc(text, func(r rune) bool { return r != rune(c.separator) && unicode.IsSpace(r) })
 }

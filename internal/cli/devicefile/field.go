@@ -3,12 +3,13 @@ package devicefile
 import (
 	"errors"
 	"fmt"
-	"regexp"
+	"slices"
 	"strings"
 	"unicode"
 
 	"google.golang.org/protobuf/types/known/durationpb"
 
+	"github.com/lwm2msms/lwm2m-sms/internal/format/inventory"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
@@ -29,11 +30,15 @@ const (
 	secret
 	yesNo
 	list
+	// identifier is a name that may be all digits, which a spreadsheet rounds.
+	identifier
+	// simID is an ICCID, an IMSI or an IMEI.
+	simID
 )
 
 // Fields lists the properties, endpoint and number first.
 var Fields = []Field{
-	{"endpoint", "The LwM2M endpoint name.", ordinary, func(d *pb.Device, v string) error { d.Endpoint = v; return notRounded(v) }},
+	{"endpoint", "The LwM2M endpoint name.", identifier, func(d *pb.Device, v string) error { d.Endpoint = v; return nil }},
 	{"number", "The phone number.", ordinary, setNumber},
 	{"binding", "U, UQ, S, SQ, US or UQS. The default is S.", ordinary, setBinding},
 	{"server_instance", "The instance of the Server object that a trigger addresses.", ordinary, func(d *pb.Device, v string) error { return optional(&d.ServerInstance, v) }},
@@ -49,9 +54,14 @@ var Fields = []Field{
 	{"bearers", "The names of the bearers whose numbers it accepts.", list, func(d *pb.Device, v string) error { d.Bearers = items(v); return nil }},
 	{"sierra_key", "The key that signs Sierra triggers, in hex.", secret, func(d *pb.Device, v string) error { return octets(&d.SierraKey, v) }},
 
+	{"iccid", "The number of its SIM card.", simID, func(d *pb.Device, v string) error { return digits(&d.Iccid, v, inventory.ICCID, "13 to 22") }},
+	{"imsi", "The identity of its subscription.", simID, func(d *pb.Device, v string) error { return digits(&d.Imsi, v, inventory.IMSI, "6 to 15") }},
+	{"imei", "The identity of its modem.", simID, func(d *pb.Device, v string) error { return digits(&d.Imei, v, inventory.IMEI, "14 to 16") }},
+	{"labels", "Its labels, as KEY=VALUE;KEY=VALUE.", ordinary, setLabels},
+
 	{"security", "The mode, where no key implies it: pfod without a password, or none to remove the stored one.", ordinary, setMode},
 	{"plain_triggers", "Whether triggers go unprotected in spite of a security mode.", yesNo, func(d *pb.Device, v string) error { return flag(&security(d).PlainTriggers, v) }},
-	{"dtls.identity", "The PSK identity.", ordinary, dtls(func(m *pb.Dtls, v string) error { m.Identity = v; return notRounded(v) })},
+	{"dtls.identity", "The PSK identity.", identifier, dtls(func(m *pb.Dtls, v string) error { m.Identity = v; return nil })},
 	{"dtls.key", "The pre-shared key, in hex.", secret, dtls(func(m *pb.Dtls, v string) error { return octets(&m.Key, v) })},
 	{"dtls.never_initiate", "Whether the gateway must leave it to the device to begin a handshake.", yesNo, ifYes(dtls(func(m *pb.Dtls, v string) error { return flag(&m.NeverInitiate, v) }))},
 	{"dtls.always_cookie", "Whether the gateway asks for a cookie in every handshake.", yesNo, ifYes(dtls(func(m *pb.Dtls, v string) error { return flag(&m.AlwaysCookie, v) }))},
@@ -67,7 +77,7 @@ var Fields = []Field{
 	{"secured_packet.checksum_key", "The checksum key, in hex.", secret, packet(func(m *pb.SecuredPacket, v string) error { return octets(&m.ChecksumKey, v) })},
 	{"secured_packet.tar", "The TAR, in hex. The default is B20203.", ordinary, packet(func(m *pb.SecuredPacket, v string) error { return octets(&m.Tar, v) })},
 	{"secured_packet.tag", "The tag of the TLV around the CoAP message. The default is 5.", ordinary, packet(func(m *pb.SecuredPacket, v string) error { return optional(&m.Tag, v) })},
-	{"secured_packet.proof_of_receipt", "Whether to ask for a proof of receipt.", yesNo, packet(func(m *pb.SecuredPacket, v string) error { return flag(&m.ProofOfReceipt, v) })},
+	{"secured_packet.proof_of_receipt", "Whether to ask for a proof of receipt.", yesNo, ifYes(packet(func(m *pb.SecuredPacket, v string) error { return flag(&m.ProofOfReceipt, v) }))},
 	{"pfod.password", "The password of pfod's 128-bit security.", secret, within("pfod", (*pb.Security).GetPfod)(func(m *pb.Pfod, v string) error { m.Password = v; return nil })},
 }
 
@@ -77,54 +87,72 @@ var (
 	packet = within("secured_packet", (*pb.Security).GetSecuredPacket)
 )
 
+var (
+	endpointField = &Fields[0]
+	numberField   = &Fields[1]
+	bindingField  = &Fields[2]
+	labelsField   = fieldsByName["labels"]
+)
+
+// Path names the field of pb.Device that f sets, such as "hold" or "security.dtls.key".
+func (f *Field) Path() string {
+	switch within, _, _ := strings.Cut(f.Name, "."); {
+	case f.Name == "encoding":
+		return "encodings"
+	case f.Name == "plain_triggers", slices.Contains(sections, within):
+		return "security." + f.Name
+	}
+	return f.Name
+}
+
+// advisory reports whether a carrier's column may have f's name and another
+// meaning. A bad value there is noted and left out, and does not stop an import.
+func (f *Field) advisory() bool { return f.kind == simID || f.Name == "labels" || f.Name == "hold" }
+
 // Set gives a device a value for f. An empty one leaves the default.
 func (f *Field) Set(d *pb.Device, value string) error {
 	if value == "" {
 		return nil
 	}
-	if err := f.set(d, value); err != nil {
+	err := f.set(d, value)
+	if err == nil && f.kind == identifier {
+		err = notRounded(value)
+	}
+	if err != nil {
 		return fmt.Errorf("%s %w", f.Name, err)
 	}
 	return nil
 }
 
+var (
+	errNoEndpoint = errors.New("endpoint is missing")
+	errNoNumber   = errors.New("number is missing; only a device with the binding U or UQ can do without")
+)
+
 // Check reports what a device lacks once all its fields are set.
 func Check(d *pb.Device) error {
 	switch {
 	case d.Endpoint == "":
-		return errors.New("endpoint is missing")
-	case d.Number == "" && (d.Binding == "" || strings.Contains(d.Binding, "S")):
-		return errors.New("number is missing; only a device with the binding U or UQ can do without")
-	case d.Security != nil && d.Security.Mode == nil && d.Security.PlainTriggers:
+		return errNoEndpoint
+	case lacksNumber(d):
+		return errNoNumber
+	}
+	return checkSecurity(d)
+}
+
+func lacksNumber(d *pb.Device) bool {
+	return d.Number == "" && (d.Binding == "" || strings.Contains(d.Binding, "S"))
+}
+
+// checkSecurity refuses a switch without a mode, and removes a security that says nothing.
+func checkSecurity(d *pb.Device) error {
+	if d.Security.GetMode() != nil {
+		return nil
+	}
+	if d.Security.GetPlainTriggers() {
 		return errors.New("plain_triggers needs a security mode")
-	case d.Security != nil && d.Security.Mode == nil:
-		d.Security = nil
 	}
-	return nil
-}
-
-var (
-	scientific = regexp.MustCompile(`^[+-]?\d(?:[.,]\d+[eE]\+?|[eE]\+)\d{1,3}$`)
-	decimal    = regexp.MustCompile(`^(\+?\d{6,})[.,]00?$`)
-)
-
-// notRounded refuses a long number whose last digits a spreadsheet has dropped.
-func notRounded(v string) error {
-	if scientific.MatchString(v) {
-		return fmt.Errorf("is %s: a spreadsheet has turned it into scientific notation, which loses digits; format the column as text and enter it again", v)
-	}
-	return nil
-}
-
-func setNumber(d *pb.Device, v string) error {
-	d.Number = decimal.ReplaceAllString(v, "$1")
-	if err := notRounded(v); err != nil {
-		return err
-	}
-	// The gateway would quote it in its refusal, and it may be a key in the wrong column.
-	if strings.ContainsFunc(strings.TrimPrefix(v, "tel:"), unicode.IsLetter) || len(textfile.Fold(v)) > 24 {
-		return errors.New("is not a phone number")
-	}
+	d.Security = nil
 	return nil
 }
 

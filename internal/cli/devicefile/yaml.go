@@ -1,6 +1,7 @@
 package devicefile
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -8,31 +9,57 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
-	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
 var sections = []string{"dtls", "oscore", "secured_packet", "pfod"}
 
-func (f *File) readYAML(text string) {
-	list, err := deviceList(text)
-	if err != nil {
-		f.fault(err)
+func (p *pass) readYAML() {
+	if len(p.chosen) > 0 {
+		p.fault(errors.New("--column is for CSV files and workbooks, and this is YAML"))
 		return
 	}
-	for _, item := range list {
-		d := &pb.Device{}
-		if !textfile.IsNull(item) && f.readMapping(d, "", item) {
-			f.add(item.Line, d)
+	p.lines = textfile.NewLines(p.source.fromStart(), p.charset, maxPiece)
+	var c piece
+	for line, ok := p.lines.Next(); ok && !p.ended; line, ok = p.lines.Next() {
+		line = withoutFence(line)
+		startsItem := c.startsItem(line)
+		// A piece that shares much must be long, or the shared text is parsed too often.
+		if startsItem && c.size-c.shared > max(usualPiece, c.shared/4) {
+			p.readPiece(&c)
+			c.restart()
+		}
+		c.add(pieceLine{line, p.lines.Number, startsItem})
+		if c.size > maxPiece {
+			p.endAt(p.lines.Number, errLongPiece)
+		}
+	}
+	switch err := p.lines.Err(); {
+	case p.ended:
+	case errors.Is(err, textfile.ErrLongLine):
+		p.endAt(p.lines.Number+1, errLongPiece)
+	case err != nil:
+		p.fault(err)
+	default:
+		p.readPiece(&c)
+	}
+}
+
+func (p *pass) readPiece(c *piece) {
+	items, err := c.items()
+	if err != nil {
+		p.fault(err)
+		p.ended = true
+	}
+	for _, item := range items {
+		d := newDraft(item.Line)
+		if !p.ended && !textfile.IsNull(item) && p.readMapping(d, "", item) && !p.skipWithoutNumber(d) {
+			p.add(d)
 		}
 	}
 }
 
 // deviceList returns the items under "devices", or of a list that stands alone.
-func deviceList(text string) ([]*yaml.Node, error) {
-	list, err := textfile.YAML(text)
-	if list == nil {
-		return nil, err
-	}
+func deviceList(list *yaml.Node) ([]*yaml.Node, error) {
 	if list.Kind == yaml.MappingNode {
 		pairs, err := textfile.Pairs(list)
 		if err != nil {
@@ -54,49 +81,71 @@ func deviceList(text string) ([]*yaml.Node, error) {
 
 // readMapping fills d from a device's mapping, or from that of one of its
 // sections, and reports whether it found no fault.
-func (f *File) readMapping(d *pb.Device, section string, n *yaml.Node) (ok bool) {
+func (p *pass) readMapping(d *draft, section string, n *yaml.Node) (ok bool) {
 	pairs, err := textfile.Pairs(n)
 	if err != nil {
-		f.fault(err)
+		p.fault(err)
 		return false
 	}
 	ok = true
-	for _, p := range pairs {
-		name := textfile.Fold(section + p.Key)
+	for _, pair := range pairs {
+		name := textfile.Fold(section + pair.Key)
 		inner := slices.IndexFunc(sections, func(s string) bool { return textfile.Fold(s) == name })
 		switch field := fieldsByName[name]; {
+		case field == labelsField && pair.Value.Kind == yaml.MappingNode:
+			ok = p.readLabels(d, pair.Value) && ok
 		case field != nil:
-			ok = f.faultAt(p.Line, setFromNode(d, field, p.Value)) && ok
+			ok = p.faultAt(pair.Line, d.setFromNode(field, pair.Value)) && ok
 		case inner < 0 || section != "":
-			ok = f.faultAt(p.Line, unknownKey(section, p.Key))
+			ok = p.faultAt(pair.Line, unknownKey(section, pair.Key))
 		default:
-			if err := setMode(d, name); err != nil {
-				ok = f.faultAt(p.Line, fmt.Errorf("%s %w", sections[inner], err))
-			} else if !textfile.IsNull(p.Value) {
-				ok = f.readMapping(d, sections[inner], p.Value) && ok
+			if err := setMode(d.Device, name); err != nil {
+				ok = p.faultAt(pair.Line, fmt.Errorf("%s %w", sections[inner], err))
+			} else if !textfile.IsNull(pair.Value) {
+				ok = p.readMapping(d, sections[inner], pair.Value) && ok
 			}
 		}
 	}
 	return ok
 }
 
-func setFromNode(d *pb.Device, field *Field, n *yaml.Node) error {
+func (p *pass) readLabels(d *draft, n *yaml.Node) (ok bool) {
+	pairs, err := textfile.ExactPairs(n)
+	if err != nil {
+		p.fault(err)
+		return false
+	}
+	for _, pair := range pairs {
+		value, err := textfile.Scalar(pair.Value)
+		if err == nil {
+			err = addLabel(d.Device, pair.Key, value)
+		}
+		if err != nil {
+			return p.faultAt(pair.Line, fmt.Errorf("a label %w", err))
+		}
+		d.give(labelsField)
+	}
+	return true
+}
+
+func (d *draft) setFromNode(field *Field, n *yaml.Node) error {
 	nodes := []*yaml.Node{n}
 	if n.Kind == yaml.SequenceNode && field.kind == list {
 		nodes = n.Content
 	}
+	exact := n.Style&yaml.TaggedStyle != 0 && n.Tag == "!!str"
 	values := make([]string, len(nodes))
 	for i, node := range nodes {
 		value, err := textfile.Scalar(node)
 		if err != nil {
 			return fmt.Errorf("%s %w", field.Name, err)
 		}
-		if field.kind != secret { // a password in quotes keeps its spaces
+		if field.kind != secret && !exact { // a password in quotes keeps its spaces
 			value = textfile.Trim(value)
 		}
 		values[i] = value
 	}
-	return field.Set(d, strings.Join(values, " "))
+	return d.set(field, strings.Join(values, " "), exact)
 }
 
 // unknownKey does not quote the key: with its colon forgotten, it holds its value too.
