@@ -17,6 +17,7 @@ type devicesCmd struct {
 	Add    devicesAddCmd    `cmd:"" help:"Add a device, or replace its settings."`
 	Remove devicesRemoveCmd `cmd:"" help:"Remove devices, and cancel their operations."`
 	Import devicesImportCmd `cmd:"" help:"Add or replace the devices of a CSV or YAML file, all or none."`
+	Export devicesExportCmd `cmd:"" help:"Print devices as CSV or YAML, without keys."`
 }
 
 func (*devicesCmd) Help() string {
