@@ -67,6 +67,8 @@ func TestEveryHTTPRouteWithEveryScope(t *testing.T) {
 		{"GET /v1/devices", "?prefix=met", "", "read", "+15105550101"},
 		{"GET /v1/devices/{device}", "", "", "read", "+15105550101"},
 		{"GET /v1/devices/{device}/timeline", "?limit=5", "", "read", `"entries"`},
+		{"GET /v1/objects", "?ids=3", "", "read", `"name": "Device"`},
+		{"POST /v1/values/encode", "", `{"path":"/1/0/6","value":"true"}`, "read", `"payload": "MQ=="`},
 		{"POST /v1/devices/{endpoint}/wake", "", "", "wake", "WAKE_OUTCOME_"},
 		{"POST /v1/devices/{endpoint}/heard", "", "", "wake", "{}"},
 		{"POST /v1/fleet-wakes", "", `{"endpoint_prefix":"","batch":"night"}`, "all", `"devices": "1"`},

@@ -125,6 +125,7 @@ func newParser(con *console) *kong.Kong {
 		kong.Name("lwm2m-sms"),
 		kong.Description("SMS for LwM2M servers: CoAP over SMS, wake-up triggers, and a queue for sleeping devices."),
 		kong.Vars{"version": con.build.String()},
+		kong.Bind(con),
 		kong.Writers(con.stdout, con.stderr),
 		kong.Exit(func(status int) { panic(exited(status)) }),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true, WrapUpperBound: 120}),

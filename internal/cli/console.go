@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -133,6 +134,20 @@ func when(t *timestamppb.Timestamp) string {
 		return ""
 	}
 	return t.AsTime().Local().Format(time.DateTime)
+}
+
+// Quoted text is matched too, so that nothing in a device's text is taken for a time.
+var quotedOrStamp = regexp.MustCompile(`"(?:[^"\\]|\\.)*"|\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ`)
+
+// inLocalZone rewrites the times in a text of the gateway's, which are in UTC, as when writes them.
+func inLocalZone(text string) string {
+	return quotedOrStamp.ReplaceAllStringFunc(text, func(match string) string {
+		t, err := time.Parse(time.RFC3339, match)
+		if err != nil {
+			return match
+		}
+		return when(timestamppb.New(t))
+	})
 }
 
 // join joins the parts that are not empty.

@@ -7,6 +7,7 @@ import (
 	"io"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/format/flat"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/payload"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
@@ -15,6 +16,7 @@ type eventsCmd struct {
 	After    *int64 `xor:"start" placeholder:"ID" help:"Start after this event."`
 	New      bool   `xor:"start" help:"Start after the latest event."`
 	Consumer string `placeholder:"NAME" help:"Resume where this consumer stopped, and acknowledge each event once it is printed."`
+	objectFlags
 	listFlags
 }
 
@@ -35,13 +37,8 @@ func (c *eventsCmd) Run(ctx context.Context, con *console) error {
 		c.After = &now.LastEventId
 	}
 	err = subscribe(ctx, con, api, &pb.SubscribeRequest{Consumer: c.Consumer, AfterId: c.After, NoFollow: c.NoFollow}, func(e *pb.Event) (bool, error) {
-		var err error
-		if r := flat.Event(e); c.JSON {
-			err = con.printJSON(r)
-		} else {
-			con.printf("%d  %s  %s  %s %s", e.Id, when(e.Time), cmp.Or(e.Endpoint, e.Number, "-"), r.Type, summary(r))
-		}
-		if err = cmp.Or(err, con.writeErr); err == nil && c.Consumer != "" {
+		err := cmp.Or(c.print(con, e), con.writeErr)
+		if err == nil && c.Consumer != "" {
 			_, err = api.Acknowledge(ctx, &pb.AcknowledgeRequest{Consumer: c.Consumer, EventId: e.Id})
 		}
 		return true, err
@@ -50,6 +47,22 @@ func (c *eventsCmd) Run(ctx context.Context, con *console) error {
 		return nil // Ctrl-C is how following ends
 	}
 	return err
+}
+
+func (c *eventsCmd) print(con *console, e *pb.Event) error {
+	path, m := payload.InEvent(e)
+	c.nameValues(path, m)
+	r := flat.Event(e)
+	if c.JSON {
+		return con.printJSON(r)
+	}
+	body := rawBody(r)
+	if con.terminal {
+		r.Detail = inLocalZone(r.Detail)
+		body = cmp.Or(readableBody(m), body)
+	}
+	con.printf("%d  %s  %s  %s %s", e.Id, when(e.Time), cmp.Or(e.Endpoint, e.Number, "-"), r.Type, summary(r, body))
+	return nil
 }
 
 // subscribe hands events to each until it returns false or an error. After a

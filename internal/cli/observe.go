@@ -8,6 +8,7 @@ import (
 	"strconv"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/format/flat"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/payload"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
@@ -81,6 +82,7 @@ func (c *observeCmd) Run(ctx context.Context, con *console) error {
 
 func (c *observeCmd) print(con *console, e *pb.Event) error {
 	n := e.GetNotification()
+	c.nameValues(payload.InEvent(e))
 	if c.JSON {
 		if err := con.printJSON(flat.Event(e)); err != nil {
 			return err

@@ -21,6 +21,7 @@ import (
 type outputFlags struct {
 	JSON  bool `help:"Print the operation as JSON in place of its result."`
 	Quiet bool `short:"q" help:"Print no progress."`
+	objectFlags
 }
 
 // operationFlags belong to every command that submits an operation.
@@ -77,7 +78,7 @@ func (f *outputFlags) follow(ctx context.Context, con *console, api pb.GatewaySe
 	for {
 		for _, step := range op.Steps {
 			if !f.Quiet && step.Kind != pb.StepKind_STEP_KIND_ENDED && (shown == nil || step.Version > shown.Version) {
-				con.progressf("%s %s", step.Time.AsTime().Local().Format(time.TimeOnly), stepText(op, step))
+				con.progressf("%s %s", step.Time.AsTime().Local().Format(time.TimeOnly), inLocalZone(stepText(op, step)))
 			}
 		}
 		shown = op
@@ -115,12 +116,13 @@ func withPrefix(word, detail string) string {
 
 // result prints what an ended operation brought, and returns its failure.
 func (f *outputFlags) result(con *console, op *pb.Operation) error {
+	f.nameValues(op.Spec.GetRequest().GetPath(), op.Response)
 	outcome := flat.Name(op.State)
 	cost := fmt.Sprintf("(SMS: %d sent, %d received)", op.SmsSent, op.SmsReceived)
 	var failure error
 	switch class := int(op.Response.GetCode() >> 5); {
 	case op.State != pb.OperationState_OPERATION_STATE_ANSWERED && op.State != pb.OperationState_OPERATION_STATE_SENT:
-		failure = fmt.Errorf("operation %d ended as %s: %s [%s] %s%s", op.Id, outcome, op.Detail, flat.Name(op.Reason), cost,
+		failure = fmt.Errorf("operation %d ended as %s: %s [%s] %s%s", op.Id, outcome, inLocalZone(op.Detail), flat.Name(op.Reason), cost,
 			textIf(op.MayHaveTakenEffect, "; it may have taken effect"))
 	case class > 2:
 		failure = exitError{class, fmt.Errorf("%s answered %s %s", cmp.Or(op.Endpoint, op.Number), codeText(op.Response.Code), cost)}
@@ -128,7 +130,7 @@ func (f *outputFlags) result(con *console, op *pb.Operation) error {
 	case op.Response != nil:
 		con.progressf("%s %s: %s", time.Now().Format(time.TimeOnly), outcome, join(" ", codeText(op.Response.Code), op.Response.LocationPath, cost))
 	default:
-		con.progressf("%s %s %s", time.Now().Format(time.TimeOnly), withPrefix(outcome, op.Detail), cost)
+		con.progressf("%s %s %s", time.Now().Format(time.TimeOnly), withPrefix(outcome, inLocalZone(op.Detail)), cost)
 	}
 	switch {
 	case f.JSON:
@@ -149,10 +151,13 @@ func (c *console) printPayload(m *pb.CoapMessage) {
 	if m.ContentFormat != nil {
 		format = int(*m.ContentFormat)
 	}
-	if c.terminal {
-		c.printLines(payload.Format(format, m.Payload))
-	} else {
+	switch {
+	case !c.terminal:
 		fmt.Fprintf(c, "%s", m.Payload)
+	case len(m.Values) > 0:
+		c.printLines(strings.Join(payload.Lines(m.Values, time.Local), "\n"))
+	default:
+		c.printLines(payload.Format(format, m.Payload))
 	}
 }
 

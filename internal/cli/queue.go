@@ -30,14 +30,14 @@ func (*queueListCmd) Help() string { return examples("lwm2m-sms queue list --dev
 func (c *queueListCmd) Run(ctx context.Context, con *console) error {
 	return list(ctx, con, &c.listFlags, listing[*pb.Operation]{
 		page: func(api pb.GatewayServiceClient, token string) ([]*pb.Operation, string, error) {
-			r, err := api.ListOperations(ctx, &pb.ListOperationsRequest{Device: c.Device, IncludeDone: c.All, PageSize: pageSize, PageToken: token})
+			r, err := api.ListOperations(ctx, &pb.ListOperationsRequest{Device: c.Device, IncludeDone: c.All, IncludeValues: c.JSON, PageSize: pageSize, PageToken: token})
 			return r.GetOperations(), r.GetNextPageToken(), err
 		},
 		object:   func(op *pb.Operation) any { return flat.Operation(op) },
 		headings: []string{"ID", "ACCEPTED", "DEVICE", "OPERATION", "STATE", "DETAIL"},
 		row: func(op *pb.Operation) []string {
 			r := flat.Operation(op)
-			detail := cmp.Or(r.Detail, r.Code)
+			detail := cmp.Or(inLocalZone(r.Detail), r.Code)
 			if op.TokenName != "" {
 				detail += " (token " + op.TokenName + ")"
 			}

@@ -41,17 +41,21 @@ type requestFlags struct {
 
 type (
 	getCmd    struct{ singleFlags }
-	putCmd    struct{ singleFlags }
 	postCmd   struct{ singleFlags }
 	deleteCmd struct{ singleFlags }
 )
+
+type putCmd struct {
+	Value *string `xor:"body" placeholder:"VALUE" help:"A value, which is encoded by the resource's type: true, -12.5, 2026-03-01T12:00:00Z, 3:0, text, or bytes in hex."`
+	singleFlags
+}
 
 func (*getCmd) Help() string {
 	return examples("lwm2m-sms get coap+sms://0015105550101/3/0/0", "lwm2m-sms get meter-7 /3/0 --accept senml+json --timeout 10m")
 }
 
 func (*putCmd) Help() string {
-	return examples("lwm2m-sms put --device meter-7 /1/0/1 --payload 86400", "lwm2m-sms put --device meter-7 '/3303/0/5700?pmin=60'")
+	return examples("lwm2m-sms put meter-7 /1/0/6 --value true", "lwm2m-sms put --device meter-7 '/3303/0/5700?pmin=60'")
 }
 
 func (*postCmd) Help() string {
@@ -65,6 +69,12 @@ func (c *getCmd) Run(ctx context.Context, con *console) error {
 }
 
 func (c *putCmd) Run(ctx context.Context, con *console) error {
+	if err := c.takeDevice(); err != nil {
+		return err
+	}
+	if err := c.encodeValue(ctx, con); err != nil {
+		return err
+	}
 	if c.Payload != nil && c.ContentFormat == "" {
 		c.ContentFormat = "text" // an LwM2M Write must name its format
 	}

@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/plgd-dev/go-coap/v3/message/codes"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/format/coapmsg"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/flat"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/payload"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
@@ -19,14 +21,34 @@ func codeText(code pb.Code) string {
 	return join(" ", coapmsg.CodeString(codes.Code(code)), textIf(named, strings.ReplaceAll(flat.Name(code), "_", " ")))
 }
 
-// summary says in one line what a record holds beyond its time, type and device.
-func summary(r *flat.Record) string {
-	body := cmp.Or(r.PayloadHex, r.DataHex)
-	if r.Text != nil {
-		body = strconv.Quote(*r.Text)
-	} else if r.Payload != "" {
-		body = strconv.Quote(r.Payload)
+// rawBody returns what a record carries, as quoted text or in hex.
+func rawBody(r *flat.Record) string {
+	switch {
+	case r.Text != nil:
+		return strconv.Quote(*r.Text)
+	case r.Payload != "":
+		return strconv.Quote(r.Payload)
 	}
+	return cmp.Or(r.PayloadHex, r.DataHex)
+}
+
+// readableBody returns a message's values, or its binary body decoded, on one line. For any other it returns "".
+func readableBody(m *pb.CoapMessage) string {
+	if len(m.GetValues()) > 0 {
+		return payload.Line(m.Values, time.Local)
+	}
+	if m.GetContentFormat() == 0 || coapmsg.Text(m) != "" {
+		return ""
+	}
+	var lines []string
+	for line := range strings.Lines(payload.Format(int(m.GetContentFormat()), m.Payload)) {
+		lines = append(lines, strings.TrimSpace(line))
+	}
+	return strings.Join(lines, "; ")
+}
+
+// summary says in one line what a record holds beyond its time, type and device.
+func summary(r *flat.Record, body string) string {
 	id, port := cmp.Or(r.Operation, r.Observation), ""
 	if r.Port != nil {
 		port = fmt.Sprintf("to port %d", *r.Port)

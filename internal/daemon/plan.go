@@ -6,6 +6,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/internal/daemon/config"
 	"github.com/lwm2msms/lwm2m-sms/internal/daemon/webhook"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/objects"
 	"github.com/lwm2msms/lwm2m-sms/internal/host/bridge"
 )
 
@@ -20,6 +21,10 @@ type plan struct {
 	// bridge is nil without one.
 	bridge   *bridge.Config
 	webhooks []*webhook.Webhook
+	// objects is nil without the setting.
+	objects *objects.Catalog
+	// warnings tell of what is no fault, but may not be meant.
+	warnings []string
 }
 
 // Check finds the faults of c that show without opening a bearer, a socket or the store.
@@ -38,6 +43,11 @@ func newPlan(c *config.Config) (*plan, error) {
 	}
 	p.webhooks, webhookErr = webhook.FromConfig(c)
 	faults := []error{bearerErr, keyErr, storeErr, webhookErr}
+	if c.Objects != "" {
+		var err error
+		p.objects, p.warnings, err = objects.Load(c.Objects)
+		faults = append(faults, c.Fault("objects", err))
+	}
 	if c.Bridge != "" {
 		parsed, err := bridge.ParseURL(c.Bridge)
 		p.bridge, faults = &parsed, append(faults, c.Fault("bridge", err))

@@ -36,6 +36,8 @@ var methodScopes = map[string]scope{
 	pb.GatewayService_GetDevice_FullMethodName:        scopeRead,
 	pb.GatewayService_ListDevices_FullMethodName:      scopeRead,
 	pb.GatewayService_GetTimeline_FullMethodName:      scopeRead,
+	pb.GatewayService_ListObjects_FullMethodName:      scopeRead,
+	pb.GatewayService_EncodeValue_FullMethodName:      scopeRead,
 	pb.GatewayService_EncodeSms_FullMethodName:        scopeRead,
 	pb.GatewayService_DecodeSms_FullMethodName:        scopeRead,
 	pb.GatewayService_Subscribe_FullMethodName:        scopeRead,

@@ -76,6 +76,9 @@ func Serve(ctx context.Context, from config.Sources, version string, logTo io.Wr
 	if d.plan, err = newPlan(c); err != nil {
 		return err
 	}
+	for _, warning := range d.warnings {
+		d.log.Warn(warning)
+	}
 	// On a shared store, the bearers may all be other instances'.
 	if len(d.bearers) == 0 && !store.IsPostgres(d.store) {
 		return errors.New("there is no bearer; give --bearer at:///dev/ttyUSB2 for a modem, or --bearer sim:// to try it out")
@@ -132,7 +135,7 @@ func (d *daemon) openEngine(ctx context.Context, store, version string) error {
 	}
 	d.engine, err = server.New(withSimulatedClock(ctx, bearers), server.Config{
 		Store: store, KeyEncryptionKey: d.key, Settings: d.config.Settings, Bearers: bearers, Logger: d.log, Version: version,
-		Taps: d.watchers.taps, Webhooks: d.webhookNames(),
+		Taps: d.watchers.taps, Webhooks: d.webhookNames(), Objects: d.objects,
 	})
 	if err != nil {
 		return errors.Join(withoutStoreURL(err), closeBearers(bearers))

@@ -53,6 +53,8 @@ func (s *Server) streamEvents(ctx context.Context, after int64, noFollow bool, s
 			err := s.store.View(ctx, func(tx *store.Tx) error {
 				events = tx.Events.After(after, eventPage)
 				for i, e := range events {
+					e = eventWithBody(e, s.eventValues(tx, e))
+					events[i] = e
 					if e.GetRequest() == nil {
 						continue
 					}
@@ -64,7 +66,7 @@ func (s *Server) streamEvents(ctx context.Context, after int64, noFollow bool, s
 				return nil
 			})
 			for i := 0; i < len(events) && err == nil; i++ {
-				after, err = events[i].Id, send(store.OnWallClock(s.store, eventWithText(events[i])))
+				after, err = events[i].Id, send(store.OnWallClock(s.store, events[i]))
 			}
 			if err != nil || len(events) < eventPage {
 				return noFollow, err

@@ -35,7 +35,7 @@ func (s *Server) Submit(ctx context.Context, req *pb.SubmitRequest) (*pb.SubmitR
 	}
 	response, err := updateAsCaller(ctx, s, func(tx *store.Tx) (*pb.SubmitResponse, error) {
 		op, err := s.engine.Submit(tx, draft)
-		return &pb.SubmitResponse{Operation: proto.CloneOf(withText(op.GetApi()))}, err
+		return &pb.SubmitResponse{Operation: proto.CloneOf(s.withValues(op.GetApi()))}, err
 	})
 	if err != nil || req.Wait == nil {
 		return response, err
@@ -94,7 +94,7 @@ func operation(tx *store.Tx, id int64) (*record.Operation, error) {
 func (s *Server) GetOperation(ctx context.Context, req *pb.GetOperationRequest) (*pb.GetOperationResponse, error) {
 	return view(ctx, s, func(tx *store.Tx) (*pb.GetOperationResponse, error) {
 		op, err := operation(tx, req.Id)
-		return &pb.GetOperationResponse{Operation: withText(op.GetApi())}, err
+		return &pb.GetOperationResponse{Operation: s.withValues(op.GetApi())}, err
 	})
 }
 
@@ -148,7 +148,11 @@ func (s *Server) ListOperations(ctx context.Context, req *pb.ListOperationsReque
 		}
 		r, size := &pb.ListOperationsResponse{}, pageSize(req.PageSize)
 		found := tx.Operations.List(endpoint, number, req.IncludeDone, after, size+1)
-		r.Operations, r.NextPageToken = page(found, size, func(op *record.Operation) *pb.Operation { return withText(op.Api) }, byID)
+		complete := withText
+		if req.IncludeValues {
+			complete = s.withValues
+		}
+		r.Operations, r.NextPageToken = page(found, size, func(op *record.Operation) *pb.Operation { return complete(op.Api) }, byID)
 		return r, nil
 	})
 }
@@ -160,7 +164,7 @@ func (s *Server) CancelOperation(_ context.Context, req *pb.CancelOperationReque
 		if err == nil {
 			s.engine.Cancel(tx, op)
 		}
-		return &pb.CancelOperationResponse{Operation: proto.CloneOf(withText(op.GetApi()))}, err
+		return &pb.CancelOperationResponse{Operation: proto.CloneOf(s.withValues(op.GetApi()))}, err
 	})
 }
 

@@ -14,6 +14,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/lwm2msms/lwm2m-sms/binding"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/objects"
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	"github.com/lwm2msms/lwm2m-sms/internal/route"
 	"github.com/lwm2msms/lwm2m-sms/internal/settings"
@@ -37,6 +38,8 @@ type Config struct {
 	Taps tap.Taps
 	// Webhooks are the names of the webhooks.
 	Webhooks []string
+	// Objects is nil for the built-in definitions.
+	Objects *objects.Catalog
 }
 
 // Server is one gateway.
@@ -50,6 +53,7 @@ type Server struct {
 	settings atomic.Pointer[settings.Settings]
 	version  string
 	webhooks []string
+	objects  *objects.Catalog
 	// cluster is nil unless other instances may share the store.
 	cluster *cluster
 	// batchSlots admits the operations of batches to the store's queue.
@@ -72,6 +76,7 @@ func New(ctx context.Context, c Config) (*Server, error) {
 	s.batchSlots = semaphore.NewWeighted(batchSlotCount)
 	s.settings.Store(&set)
 	s.webhooks = c.Webhooks
+	s.objects = c.Objects
 	if s.routes, err = route.NewTable(c.Bearers); err != nil {
 		return nil, err
 	}

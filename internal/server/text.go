@@ -1,33 +1,61 @@
 package server
 
 import (
-	"cmp"
-
+	"github.com/plgd-dev/go-coap/v3/message/codes"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/format/coapmsg"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/payload"
+	"github.com/lwm2msms/lwm2m-sms/internal/store"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
-// The text of a device's response is not stored. It is added on the way out.
+// The text and the values of a device's message are not stored. They are added on the way out.
 
 func withText(op *pb.Operation) *pb.Operation {
-	return addText(op, (*pb.Operation).GetResponse)
+	return withBody(op, (*pb.Operation).GetResponse, nil)
 }
 
-func eventWithText(e *pb.Event) *pb.Event {
-	return addText(e, func(e *pb.Event) *pb.CoapMessage {
-		return cmp.Or(e.GetOperation().GetResponse(), e.GetNotification().GetMessage(), e.GetLateResponse().GetMessage())
-	})
+// withValues adds the text too.
+func (s *Server) withValues(op *pb.Operation) *pb.Operation {
+	return withBody(op, (*pb.Operation).GetResponse, s.values(op.GetSpec().GetRequest().GetPath(), op.GetResponse()))
 }
 
-// addText returns m with the text of its response set. It does not change m.
-func addText[M proto.Message](m M, response func(M) *pb.CoapMessage) M {
-	text := coapmsg.Text(response(m))
-	if text == "" {
-		return m
+// values returns those in the response to a request for a path.
+func (s *Server) values(path string, m *pb.CoapMessage) []*pb.ResourceValue {
+	return payload.Values(s.objects, path, m)
+}
+
+// eventValues returns the values that an event brings. Only a late response needs tx.
+func (s *Server) eventValues(tx *store.Tx, e *pb.Event) []*pb.ResourceValue {
+	path, m := payload.InEvent(e)
+	if late := e.GetLateResponse(); late != nil {
+		path = tx.Operations.Get(late.OperationId).GetApi().GetSpec().GetRequest().GetPath()
 	}
-	m = proto.CloneOf(m)
-	response(m).Text = &text
-	return m
+	return s.values(path, m)
+}
+
+func eventWithBody(e *pb.Event, values []*pb.ResourceValue) *pb.Event {
+	return withBody(e, func(e *pb.Event) *pb.CoapMessage {
+		_, m := payload.InEvent(e)
+		return m
+	}, values)
+}
+
+// withBody returns outer with the values of the message in it, and with its text if
+// it is a response. It does not change outer.
+func withBody[M proto.Message](outer M, inner func(M) *pb.CoapMessage, values []*pb.ResourceValue) M {
+	var text string
+	if m := inner(outer); !coapmsg.IsRequest(codes.Code(m.GetCode())) {
+		text = coapmsg.Text(m)
+	}
+	if text == "" && len(values) == 0 {
+		return outer
+	}
+	outer = proto.CloneOf(outer)
+	inner(outer).Values = values
+	if text != "" {
+		inner(outer).Text = &text
+	}
+	return outer
 }

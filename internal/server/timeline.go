@@ -11,6 +11,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/internal/format/coapmsg"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/inspect"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/payload"
 	"github.com/lwm2msms/lwm2m-sms/internal/store"
 	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
@@ -38,11 +39,15 @@ func (s *Server) GetTimeline(ctx context.Context, req *pb.GetTimelineRequest) (*
 			}
 		}
 		for _, e := range slices.Backward(tx.Events.Latest(cmp.Or(endpoint, number), limit)) {
-			in = append(in, &pb.TimelineEntry{Time: e.Time, Text: eventText(e)})
+			in = append(in, &pb.TimelineEntry{Time: e.Time, Text: withSummary(eventText(e), s.eventValues(tx, e))})
 		}
 		for _, op := range operationsOf(tx, endpoint, number, messages, limit) {
 			for _, step := range op.Api.Steps {
-				in = append(in, &pb.TimelineEntry{Time: step.Time, OperationId: op.Api.Id, Text: title(op.Api) + ": " + stepText(op.Api, step)})
+				text := title(op.Api) + ": " + stepText(op.Api, step)
+				if step.Kind == pb.StepKind_STEP_KIND_ENDED {
+					text = withSummary(text, s.values(op.Api.Spec.GetRequest().GetPath(), op.Api.Response))
+				}
+				in = append(in, &pb.TimelineEntry{Time: step.Time, OperationId: op.Api.Id, Text: text})
 			}
 		}
 		entries := append(in, out...)
@@ -68,6 +73,13 @@ func operationsOf(tx *store.Tx, endpoint, number string, messages []*record.Mess
 	}
 	slices.SortFunc(ops, func(a, b *record.Operation) int { return cmp.Compare(a.Api.Id, b.Api.Id) })
 	return slices.Compact(ops)
+}
+
+func withSummary(text string, values []*pb.ResourceValue) string {
+	if summary := payload.Summary(values); summary != "" {
+		return text + "; " + summary
+	}
+	return text
 }
 
 func title(op *pb.Operation) string {

@@ -21,6 +21,8 @@ type Config struct {
 	HTTP   string   `yaml:"http" placeholder:"HOST:PORT" help:"Address of the status page, /metrics, /healthz and /readyz, under the API's access rules."`
 	Pcap   string   `yaml:"pcap" placeholder:"FILE" help:"A file to which every SMS is added, for Wireshark. It holds the messages' content."`
 
+	Objects string `yaml:"objects" placeholder:"DIR" help:"A folder of object definitions in OMA's XML, which give values their names and types."`
+
 	Webhook       []string `yaml:"webhook" secret:"" placeholder:"URL" help:"Receivers to which each event is posted as JSON. End a URL with #types=notice.bearer_down,sms for only those types."`
 	WebhookSecret []string `yaml:"webhook_secret" secret:"" placeholder:"whsec_..." help:"The secret that signs the posts: one for all webhooks, or one for each."`
 

@@ -34,6 +34,11 @@ http:
       delete: /v1/devices/{device}
     - selector: lwm2msms.v1.GatewayService.GetTimeline
       get: /v1/devices/{device}/timeline
+    - selector: lwm2msms.v1.GatewayService.ListObjects
+      get: /v1/objects
+    - selector: lwm2msms.v1.GatewayService.EncodeValue
+      post: /v1/values/encode
+      body: "*"
     - selector: lwm2msms.v1.GatewayService.WakeDevice
       post: /v1/devices/{endpoint}/wake
       body: "*"

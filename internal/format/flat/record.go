@@ -46,6 +46,7 @@ type Record struct {
 	Last          bool    `json:"last,omitempty"`
 	Payload       string  `json:"payload,omitempty"`
 	PayloadHex    string  `json:"payload_hex,omitempty"`
+	Values        []Value `json:"values,omitempty"`
 
 	Address string  `json:"address,omitempty"`
 	Port    *uint32 `json:"port,omitempty"`
@@ -142,6 +143,7 @@ func (r *Record) setMessage(m *pb.CoapMessage, sender *pb.Identity) {
 		r.Code = coapmsg.CodeString(code)
 	}
 	r.Location, r.ContentFormat, r.Observe, r.PayloadHex = m.LocationPath, m.ContentFormat, m.Observe, hex.EncodeToString(m.Payload)
+	r.Values = Values(m.Values)
 	if utf8.Valid(m.Payload) {
 		r.Payload = string(m.Payload)
 	}

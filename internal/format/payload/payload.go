@@ -1,6 +1,6 @@
 // Package payload shows the body of a CoAP message to a person, in text that is
-// safe to print on a terminal whatever a device sent. It also turns the paths and
-// values that a person types into SenML.
+// safe to print on a terminal whatever a device sent. It reads the values of LwM2M
+// resources in every content format, and encodes those that a person types.
 package payload
 
 import (

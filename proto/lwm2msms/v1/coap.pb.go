@@ -299,7 +299,11 @@ type CoapMessage struct {
 	// stands for an empty `payload`, and the content format of a PUT then defaults
 	// to 0, plain text. In a response or a notification it repeats a payload of up
 	// to 64 KiB that is UTF-8, if the content format is one of text or is absent.
-	Text          *string `protobuf:"bytes,14,opt,name=text,proto3,oneof" json:"text,omitempty"`
+	Text *string `protobuf:"bytes,14,opt,name=text,proto3,oneof" json:"text,omitempty"`
+	// Output only. The values in a 2.05 response, a notification or a device's Send,
+	// with their names. Empty if the body is not understood, has over 64 KiB or holds
+	// over 1,000 values. ListOperations gives them only with `include_values`.
+	Values        []*ResourceValue `protobuf:"bytes,15,rep,name=values,proto3" json:"values,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -432,6 +436,13 @@ func (x *CoapMessage) GetText() string {
 	return ""
 }
 
+func (x *CoapMessage) GetValues() []*ResourceValue {
+	if x != nil {
+		return x.Values
+	}
+	return nil
+}
+
 // One CoAP option.
 type CoapOption struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -491,7 +502,7 @@ var File_lwm2msms_v1_coap_proto protoreflect.FileDescriptor
 
 const file_lwm2msms_v1_coap_proto_rawDesc = "" +
 	"\n" +
-	"\x16lwm2msms/v1/coap.proto\x12\vlwm2msms.v1\"\xfd\x03\n" +
+	"\x16lwm2msms/v1/coap.proto\x12\vlwm2msms.v1\x1a\x18lwm2msms/v1/object.proto\"\xb1\x04\n" +
 	"\vCoapMessage\x12%\n" +
 	"\x04code\x18\x01 \x01(\x0e2\x11.lwm2msms.v1.CodeR\x04code\x12\x12\n" +
 	"\x04path\x18\x02 \x01(\tR\x04path\x12\x18\n" +
@@ -508,7 +519,8 @@ const file_lwm2msms_v1_coap_proto_rawDesc = "" +
 	"\n" +
 	"message_id\x18\f \x01(\rR\tmessageId\x12\x10\n" +
 	"\x03raw\x18\r \x01(\fR\x03raw\x12\x17\n" +
-	"\x04text\x18\x0e \x01(\tH\x03R\x04text\x88\x01\x01B\x11\n" +
+	"\x04text\x18\x0e \x01(\tH\x03R\x04text\x88\x01\x01\x122\n" +
+	"\x06values\x18\x0f \x03(\v2\x1a.lwm2msms.v1.ResourceValueR\x06valuesB\x11\n" +
 	"\x0f_content_formatB\t\n" +
 	"\a_acceptB\n" +
 	"\n" +
@@ -579,20 +591,22 @@ func file_lwm2msms_v1_coap_proto_rawDescGZIP() []byte {
 var file_lwm2msms_v1_coap_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
 var file_lwm2msms_v1_coap_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
 var file_lwm2msms_v1_coap_proto_goTypes = []any{
-	(MessageType)(0),    // 0: lwm2msms.v1.MessageType
-	(Code)(0),           // 1: lwm2msms.v1.Code
-	(*CoapMessage)(nil), // 2: lwm2msms.v1.CoapMessage
-	(*CoapOption)(nil),  // 3: lwm2msms.v1.CoapOption
+	(MessageType)(0),      // 0: lwm2msms.v1.MessageType
+	(Code)(0),             // 1: lwm2msms.v1.Code
+	(*CoapMessage)(nil),   // 2: lwm2msms.v1.CoapMessage
+	(*CoapOption)(nil),    // 3: lwm2msms.v1.CoapOption
+	(*ResourceValue)(nil), // 4: lwm2msms.v1.ResourceValue
 }
 var file_lwm2msms_v1_coap_proto_depIdxs = []int32{
 	1, // 0: lwm2msms.v1.CoapMessage.code:type_name -> lwm2msms.v1.Code
 	3, // 1: lwm2msms.v1.CoapMessage.options:type_name -> lwm2msms.v1.CoapOption
 	0, // 2: lwm2msms.v1.CoapMessage.type:type_name -> lwm2msms.v1.MessageType
-	3, // [3:3] is the sub-list for method output_type
-	3, // [3:3] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+	4, // 3: lwm2msms.v1.CoapMessage.values:type_name -> lwm2msms.v1.ResourceValue
+	4, // [4:4] is the sub-list for method output_type
+	4, // [4:4] is the sub-list for method input_type
+	4, // [4:4] is the sub-list for extension type_name
+	4, // [4:4] is the sub-list for extension extendee
+	0, // [0:4] is the sub-list for field type_name
 }
 
 func init() { file_lwm2msms_v1_coap_proto_init() }
@@ -600,6 +614,7 @@ func file_lwm2msms_v1_coap_proto_init() {
 	if File_lwm2msms_v1_coap_proto != nil {
 		return
 	}
+	file_lwm2msms_v1_object_proto_init()
 	file_lwm2msms_v1_coap_proto_msgTypes[0].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

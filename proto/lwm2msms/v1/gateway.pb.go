@@ -549,7 +549,9 @@ type ListOperationsRequest struct {
 	// may then be short or empty although another follows.
 	States []OperationState `protobuf:"varint,5,rep,packed,name=states,proto3,enum=lwm2msms.v1.OperationState" json:"states,omitempty"`
 	// Optional. List the newest first.
-	NewestFirst   bool `protobuf:"varint,6,opt,name=newest_first,json=newestFirst,proto3" json:"newest_first,omitempty"`
+	NewestFirst bool `protobuf:"varint,6,opt,name=newest_first,json=newestFirst,proto3" json:"newest_first,omitempty"`
+	// Optional. Give the `values` of each response, which makes a page larger.
+	IncludeValues bool `protobuf:"varint,7,opt,name=include_values,json=includeValues,proto3" json:"include_values,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -622,6 +624,13 @@ func (x *ListOperationsRequest) GetStates() []OperationState {
 func (x *ListOperationsRequest) GetNewestFirst() bool {
 	if x != nil {
 		return x.NewestFirst
+	}
+	return false
+}
+
+func (x *ListOperationsRequest) GetIncludeValues() bool {
+	if x != nil {
+		return x.IncludeValues
 	}
 	return false
 }
@@ -3796,7 +3805,7 @@ var File_lwm2msms_v1_gateway_proto protoreflect.FileDescriptor
 
 const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\n" +
-	"\x19lwm2msms/v1/gateway.proto\x12\vlwm2msms.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x16lwm2msms/v1/coap.proto\x1a\x18lwm2msms/v1/device.proto\x1a\x17lwm2msms/v1/event.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"n\n" +
+	"\x19lwm2msms/v1/gateway.proto\x12\vlwm2msms.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x16lwm2msms/v1/coap.proto\x1a\x18lwm2msms/v1/device.proto\x1a\x17lwm2msms/v1/event.proto\x1a\x18lwm2msms/v1/object.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"n\n" +
 	"\rSubmitRequest\x12.\n" +
 	"\x04spec\x18\x01 \x01(\v2\x1a.lwm2msms.v1.OperationSpecR\x04spec\x12-\n" +
 	"\x04wait\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x04wait\"F\n" +
@@ -3816,7 +3825,7 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\atimeout\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\atimeoutB\x10\n" +
 	"\x0e_after_version\"M\n" +
 	"\x15WaitOperationResponse\x124\n" +
-	"\toperation\x18\x01 \x01(\v2\x16.lwm2msms.v1.OperationR\toperation\"\xe6\x01\n" +
+	"\toperation\x18\x01 \x01(\v2\x16.lwm2msms.v1.OperationR\toperation\"\x8d\x02\n" +
 	"\x15ListOperationsRequest\x12\x16\n" +
 	"\x06device\x18\x01 \x01(\tR\x06device\x12!\n" +
 	"\finclude_done\x18\x02 \x01(\bR\vincludeDone\x12\x1b\n" +
@@ -3824,7 +3833,8 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\n" +
 	"page_token\x18\x04 \x01(\tR\tpageToken\x123\n" +
 	"\x06states\x18\x05 \x03(\x0e2\x1b.lwm2msms.v1.OperationStateR\x06states\x12!\n" +
-	"\fnewest_first\x18\x06 \x01(\bR\vnewestFirst\"x\n" +
+	"\fnewest_first\x18\x06 \x01(\bR\vnewestFirst\x12%\n" +
+	"\x0einclude_values\x18\a \x01(\bR\rincludeValues\"x\n" +
 	"\x16ListOperationsResponse\x126\n" +
 	"\n" +
 	"operations\x18\x01 \x03(\v2\x16.lwm2msms.v1.OperationR\n" +
@@ -4021,7 +4031,7 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\x13RELEASE_UNSPECIFIED\x10\x00\x12\x14\n" +
 	"\x10RELEASE_NOT_SENT\x10\x01\x12\x17\n" +
 	"\x13RELEASE_NO_RESPONSE\x10\x02\x12\x12\n" +
-	"\x0eRELEASE_FAILED\x10\x032\xeb\x14\n" +
+	"\x0eRELEASE_FAILED\x10\x032\x8f\x16\n" +
 	"\x0eGatewayService\x12A\n" +
 	"\x06Submit\x12\x1a.lwm2msms.v1.SubmitRequest\x1a\x1b.lwm2msms.v1.SubmitResponse\x12P\n" +
 	"\vSubmitBatch\x12\x1f.lwm2msms.v1.SubmitBatchRequest\x1a .lwm2msms.v1.SubmitBatchResponse\x12S\n" +
@@ -4050,7 +4060,9 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\tGetDevice\x12\x1d.lwm2msms.v1.GetDeviceRequest\x1a\x1e.lwm2msms.v1.GetDeviceResponse\x12P\n" +
 	"\vListDevices\x12\x1f.lwm2msms.v1.ListDevicesRequest\x1a .lwm2msms.v1.ListDevicesResponse\x12S\n" +
 	"\fDeleteDevice\x12 .lwm2msms.v1.DeleteDeviceRequest\x1a!.lwm2msms.v1.DeleteDeviceResponse\x12P\n" +
-	"\vGetTimeline\x12\x1f.lwm2msms.v1.GetTimelineRequest\x1a .lwm2msms.v1.GetTimelineResponse\x12C\n" +
+	"\vGetTimeline\x12\x1f.lwm2msms.v1.GetTimelineRequest\x1a .lwm2msms.v1.GetTimelineResponse\x12P\n" +
+	"\vListObjects\x12\x1f.lwm2msms.v1.ListObjectsRequest\x1a .lwm2msms.v1.ListObjectsResponse\x12P\n" +
+	"\vEncodeValue\x12\x1f.lwm2msms.v1.EncodeValueRequest\x1a .lwm2msms.v1.EncodeValueResponse\x12C\n" +
 	"\x06Listen\x12\x1a.lwm2msms.v1.ListenRequest\x1a\x1b.lwm2msms.v1.ListenResponse0\x01\x12J\n" +
 	"\tEncodeSms\x12\x1d.lwm2msms.v1.EncodeSmsRequest\x1a\x1e.lwm2msms.v1.EncodeSmsResponse\x12J\n" +
 	"\tDecodeSms\x12\x1d.lwm2msms.v1.DecodeSmsRequest\x1a\x1e.lwm2msms.v1.DecodeSmsResponse\x12L\n" +
@@ -4167,6 +4179,10 @@ var file_lwm2msms_v1_gateway_proto_goTypes = []any{
 	(GatewayState)(0),                  // 89: lwm2msms.v1.GatewayState
 	(*HealthCounts)(nil),               // 90: lwm2msms.v1.HealthCounts
 	(*SmsRecord)(nil),                  // 91: lwm2msms.v1.SmsRecord
+	(*ListObjectsRequest)(nil),         // 92: lwm2msms.v1.ListObjectsRequest
+	(*EncodeValueRequest)(nil),         // 93: lwm2msms.v1.EncodeValueRequest
+	(*ListObjectsResponse)(nil),        // 94: lwm2msms.v1.ListObjectsResponse
+	(*EncodeValueResponse)(nil),        // 95: lwm2msms.v1.EncodeValueResponse
 }
 var file_lwm2msms_v1_gateway_proto_depIdxs = []int32{
 	68, // 0: lwm2msms.v1.SubmitRequest.spec:type_name -> lwm2msms.v1.OperationSpec
@@ -4245,47 +4261,51 @@ var file_lwm2msms_v1_gateway_proto_depIdxs = []int32{
 	47, // 73: lwm2msms.v1.GatewayService.ListDevices:input_type -> lwm2msms.v1.ListDevicesRequest
 	49, // 74: lwm2msms.v1.GatewayService.DeleteDevice:input_type -> lwm2msms.v1.DeleteDeviceRequest
 	51, // 75: lwm2msms.v1.GatewayService.GetTimeline:input_type -> lwm2msms.v1.GetTimelineRequest
-	53, // 76: lwm2msms.v1.GatewayService.Listen:input_type -> lwm2msms.v1.ListenRequest
-	55, // 77: lwm2msms.v1.GatewayService.EncodeSms:input_type -> lwm2msms.v1.EncodeSmsRequest
-	57, // 78: lwm2msms.v1.GatewayService.DecodeSms:input_type -> lwm2msms.v1.DecodeSmsRequest
-	59, // 79: lwm2msms.v1.GatewayService.Subscribe:input_type -> lwm2msms.v1.SubscribeRequest
-	61, // 80: lwm2msms.v1.GatewayService.Acknowledge:input_type -> lwm2msms.v1.AcknowledgeRequest
-	63, // 81: lwm2msms.v1.GatewayService.GetStatus:input_type -> lwm2msms.v1.GetStatusRequest
-	65, // 82: lwm2msms.v1.GatewayService.Drain:input_type -> lwm2msms.v1.DrainRequest
-	3,  // 83: lwm2msms.v1.GatewayService.Submit:output_type -> lwm2msms.v1.SubmitResponse
-	5,  // 84: lwm2msms.v1.GatewayService.SubmitBatch:output_type -> lwm2msms.v1.SubmitBatchResponse
-	7,  // 85: lwm2msms.v1.GatewayService.GetOperation:output_type -> lwm2msms.v1.GetOperationResponse
-	9,  // 86: lwm2msms.v1.GatewayService.WaitOperation:output_type -> lwm2msms.v1.WaitOperationResponse
-	11, // 87: lwm2msms.v1.GatewayService.ListOperations:output_type -> lwm2msms.v1.ListOperationsResponse
-	13, // 88: lwm2msms.v1.GatewayService.CancelOperation:output_type -> lwm2msms.v1.CancelOperationResponse
-	15, // 89: lwm2msms.v1.GatewayService.WakeDevice:output_type -> lwm2msms.v1.WakeDeviceResponse
-	17, // 90: lwm2msms.v1.GatewayService.ReportHeard:output_type -> lwm2msms.v1.ReportHeardResponse
-	19, // 91: lwm2msms.v1.GatewayService.WakeFleet:output_type -> lwm2msms.v1.WakeFleetResponse
-	21, // 92: lwm2msms.v1.GatewayService.GetBatch:output_type -> lwm2msms.v1.GetBatchResponse
-	23, // 93: lwm2msms.v1.GatewayService.ListObservations:output_type -> lwm2msms.v1.ListObservationsResponse
-	25, // 94: lwm2msms.v1.GatewayService.CancelObservation:output_type -> lwm2msms.v1.CancelObservationResponse
-	27, // 95: lwm2msms.v1.GatewayService.Respond:output_type -> lwm2msms.v1.RespondResponse
-	29, // 96: lwm2msms.v1.GatewayService.ReportRegistration:output_type -> lwm2msms.v1.ReportRegistrationResponse
-	32, // 97: lwm2msms.v1.GatewayService.SyncRegistrations:output_type -> lwm2msms.v1.SyncRegistrationsResponse
-	34, // 98: lwm2msms.v1.GatewayService.ReportActivity:output_type -> lwm2msms.v1.ReportActivityResponse
-	36, // 99: lwm2msms.v1.GatewayService.LeaseOperations:output_type -> lwm2msms.v1.LeaseOperationsResponse
-	38, // 100: lwm2msms.v1.GatewayService.RenewLease:output_type -> lwm2msms.v1.RenewLeaseResponse
-	40, // 101: lwm2msms.v1.GatewayService.CompleteLease:output_type -> lwm2msms.v1.CompleteLeaseResponse
-	42, // 102: lwm2msms.v1.GatewayService.ReleaseLease:output_type -> lwm2msms.v1.ReleaseLeaseResponse
-	44, // 103: lwm2msms.v1.GatewayService.PutDevices:output_type -> lwm2msms.v1.PutDevicesResponse
-	46, // 104: lwm2msms.v1.GatewayService.GetDevice:output_type -> lwm2msms.v1.GetDeviceResponse
-	48, // 105: lwm2msms.v1.GatewayService.ListDevices:output_type -> lwm2msms.v1.ListDevicesResponse
-	50, // 106: lwm2msms.v1.GatewayService.DeleteDevice:output_type -> lwm2msms.v1.DeleteDeviceResponse
-	52, // 107: lwm2msms.v1.GatewayService.GetTimeline:output_type -> lwm2msms.v1.GetTimelineResponse
-	54, // 108: lwm2msms.v1.GatewayService.Listen:output_type -> lwm2msms.v1.ListenResponse
-	56, // 109: lwm2msms.v1.GatewayService.EncodeSms:output_type -> lwm2msms.v1.EncodeSmsResponse
-	58, // 110: lwm2msms.v1.GatewayService.DecodeSms:output_type -> lwm2msms.v1.DecodeSmsResponse
-	60, // 111: lwm2msms.v1.GatewayService.Subscribe:output_type -> lwm2msms.v1.SubscribeResponse
-	62, // 112: lwm2msms.v1.GatewayService.Acknowledge:output_type -> lwm2msms.v1.AcknowledgeResponse
-	64, // 113: lwm2msms.v1.GatewayService.GetStatus:output_type -> lwm2msms.v1.GetStatusResponse
-	66, // 114: lwm2msms.v1.GatewayService.Drain:output_type -> lwm2msms.v1.DrainResponse
-	83, // [83:115] is the sub-list for method output_type
-	51, // [51:83] is the sub-list for method input_type
+	92, // 76: lwm2msms.v1.GatewayService.ListObjects:input_type -> lwm2msms.v1.ListObjectsRequest
+	93, // 77: lwm2msms.v1.GatewayService.EncodeValue:input_type -> lwm2msms.v1.EncodeValueRequest
+	53, // 78: lwm2msms.v1.GatewayService.Listen:input_type -> lwm2msms.v1.ListenRequest
+	55, // 79: lwm2msms.v1.GatewayService.EncodeSms:input_type -> lwm2msms.v1.EncodeSmsRequest
+	57, // 80: lwm2msms.v1.GatewayService.DecodeSms:input_type -> lwm2msms.v1.DecodeSmsRequest
+	59, // 81: lwm2msms.v1.GatewayService.Subscribe:input_type -> lwm2msms.v1.SubscribeRequest
+	61, // 82: lwm2msms.v1.GatewayService.Acknowledge:input_type -> lwm2msms.v1.AcknowledgeRequest
+	63, // 83: lwm2msms.v1.GatewayService.GetStatus:input_type -> lwm2msms.v1.GetStatusRequest
+	65, // 84: lwm2msms.v1.GatewayService.Drain:input_type -> lwm2msms.v1.DrainRequest
+	3,  // 85: lwm2msms.v1.GatewayService.Submit:output_type -> lwm2msms.v1.SubmitResponse
+	5,  // 86: lwm2msms.v1.GatewayService.SubmitBatch:output_type -> lwm2msms.v1.SubmitBatchResponse
+	7,  // 87: lwm2msms.v1.GatewayService.GetOperation:output_type -> lwm2msms.v1.GetOperationResponse
+	9,  // 88: lwm2msms.v1.GatewayService.WaitOperation:output_type -> lwm2msms.v1.WaitOperationResponse
+	11, // 89: lwm2msms.v1.GatewayService.ListOperations:output_type -> lwm2msms.v1.ListOperationsResponse
+	13, // 90: lwm2msms.v1.GatewayService.CancelOperation:output_type -> lwm2msms.v1.CancelOperationResponse
+	15, // 91: lwm2msms.v1.GatewayService.WakeDevice:output_type -> lwm2msms.v1.WakeDeviceResponse
+	17, // 92: lwm2msms.v1.GatewayService.ReportHeard:output_type -> lwm2msms.v1.ReportHeardResponse
+	19, // 93: lwm2msms.v1.GatewayService.WakeFleet:output_type -> lwm2msms.v1.WakeFleetResponse
+	21, // 94: lwm2msms.v1.GatewayService.GetBatch:output_type -> lwm2msms.v1.GetBatchResponse
+	23, // 95: lwm2msms.v1.GatewayService.ListObservations:output_type -> lwm2msms.v1.ListObservationsResponse
+	25, // 96: lwm2msms.v1.GatewayService.CancelObservation:output_type -> lwm2msms.v1.CancelObservationResponse
+	27, // 97: lwm2msms.v1.GatewayService.Respond:output_type -> lwm2msms.v1.RespondResponse
+	29, // 98: lwm2msms.v1.GatewayService.ReportRegistration:output_type -> lwm2msms.v1.ReportRegistrationResponse
+	32, // 99: lwm2msms.v1.GatewayService.SyncRegistrations:output_type -> lwm2msms.v1.SyncRegistrationsResponse
+	34, // 100: lwm2msms.v1.GatewayService.ReportActivity:output_type -> lwm2msms.v1.ReportActivityResponse
+	36, // 101: lwm2msms.v1.GatewayService.LeaseOperations:output_type -> lwm2msms.v1.LeaseOperationsResponse
+	38, // 102: lwm2msms.v1.GatewayService.RenewLease:output_type -> lwm2msms.v1.RenewLeaseResponse
+	40, // 103: lwm2msms.v1.GatewayService.CompleteLease:output_type -> lwm2msms.v1.CompleteLeaseResponse
+	42, // 104: lwm2msms.v1.GatewayService.ReleaseLease:output_type -> lwm2msms.v1.ReleaseLeaseResponse
+	44, // 105: lwm2msms.v1.GatewayService.PutDevices:output_type -> lwm2msms.v1.PutDevicesResponse
+	46, // 106: lwm2msms.v1.GatewayService.GetDevice:output_type -> lwm2msms.v1.GetDeviceResponse
+	48, // 107: lwm2msms.v1.GatewayService.ListDevices:output_type -> lwm2msms.v1.ListDevicesResponse
+	50, // 108: lwm2msms.v1.GatewayService.DeleteDevice:output_type -> lwm2msms.v1.DeleteDeviceResponse
+	52, // 109: lwm2msms.v1.GatewayService.GetTimeline:output_type -> lwm2msms.v1.GetTimelineResponse
+	94, // 110: lwm2msms.v1.GatewayService.ListObjects:output_type -> lwm2msms.v1.ListObjectsResponse
+	95, // 111: lwm2msms.v1.GatewayService.EncodeValue:output_type -> lwm2msms.v1.EncodeValueResponse
+	54, // 112: lwm2msms.v1.GatewayService.Listen:output_type -> lwm2msms.v1.ListenResponse
+	56, // 113: lwm2msms.v1.GatewayService.EncodeSms:output_type -> lwm2msms.v1.EncodeSmsResponse
+	58, // 114: lwm2msms.v1.GatewayService.DecodeSms:output_type -> lwm2msms.v1.DecodeSmsResponse
+	60, // 115: lwm2msms.v1.GatewayService.Subscribe:output_type -> lwm2msms.v1.SubscribeResponse
+	62, // 116: lwm2msms.v1.GatewayService.Acknowledge:output_type -> lwm2msms.v1.AcknowledgeResponse
+	64, // 117: lwm2msms.v1.GatewayService.GetStatus:output_type -> lwm2msms.v1.GetStatusResponse
+	66, // 118: lwm2msms.v1.GatewayService.Drain:output_type -> lwm2msms.v1.DrainResponse
+	85, // [85:119] is the sub-list for method output_type
+	51, // [51:85] is the sub-list for method input_type
 	51, // [51:51] is the sub-list for extension type_name
 	51, // [51:51] is the sub-list for extension extendee
 	0,  // [0:51] is the sub-list for field type_name
@@ -4299,6 +4319,7 @@ func file_lwm2msms_v1_gateway_proto_init() {
 	file_lwm2msms_v1_coap_proto_init()
 	file_lwm2msms_v1_device_proto_init()
 	file_lwm2msms_v1_event_proto_init()
+	file_lwm2msms_v1_object_proto_init()
 	file_lwm2msms_v1_operation_proto_init()
 	file_lwm2msms_v1_sms_proto_init()
 	file_lwm2msms_v1_status_proto_init()

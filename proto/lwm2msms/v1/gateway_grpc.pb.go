@@ -44,6 +44,8 @@ const (
 	GatewayService_ListDevices_FullMethodName        = "/lwm2msms.v1.GatewayService/ListDevices"
 	GatewayService_DeleteDevice_FullMethodName       = "/lwm2msms.v1.GatewayService/DeleteDevice"
 	GatewayService_GetTimeline_FullMethodName        = "/lwm2msms.v1.GatewayService/GetTimeline"
+	GatewayService_ListObjects_FullMethodName        = "/lwm2msms.v1.GatewayService/ListObjects"
+	GatewayService_EncodeValue_FullMethodName        = "/lwm2msms.v1.GatewayService/EncodeValue"
 	GatewayService_Listen_FullMethodName             = "/lwm2msms.v1.GatewayService/Listen"
 	GatewayService_EncodeSms_FullMethodName          = "/lwm2msms.v1.GatewayService/EncodeSms"
 	GatewayService_DecodeSms_FullMethodName          = "/lwm2msms.v1.GatewayService/DecodeSms"
@@ -119,6 +121,10 @@ type GatewayServiceClient interface {
 	DeleteDevice(ctx context.Context, in *DeleteDeviceRequest, opts ...grpc.CallOption) (*DeleteDeviceResponse, error)
 	// Returns what happened lately with a device, and what it waits for.
 	GetTimeline(ctx context.Context, in *GetTimelineRequest, opts ...grpc.CallOption) (*GetTimelineResponse, error)
+	// Lists the LwM2M objects that are built in, or loaded by the setting objects.
+	ListObjects(ctx context.Context, in *ListObjectsRequest, opts ...grpc.CallOption) (*ListObjectsResponse, error)
+	// Returns the body that writes a value to a resource, by the resource's type. It sends nothing.
+	EncodeValue(ctx context.Context, in *EncodeValueRequest, opts ...grpc.CallOption) (*EncodeValueResponse, error)
 	// Holds an SMS port for as long as the stream is open, and streams the plain
 	// SMS that arrive on it. They are ordinary events too.
 	Listen(ctx context.Context, in *ListenRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListenResponse], error)
@@ -404,6 +410,26 @@ func (c *gatewayServiceClient) GetTimeline(ctx context.Context, in *GetTimelineR
 	return out, nil
 }
 
+func (c *gatewayServiceClient) ListObjects(ctx context.Context, in *ListObjectsRequest, opts ...grpc.CallOption) (*ListObjectsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListObjectsResponse)
+	err := c.cc.Invoke(ctx, GatewayService_ListObjects_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *gatewayServiceClient) EncodeValue(ctx context.Context, in *EncodeValueRequest, opts ...grpc.CallOption) (*EncodeValueResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(EncodeValueResponse)
+	err := c.cc.Invoke(ctx, GatewayService_EncodeValue_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *gatewayServiceClient) Listen(ctx context.Context, in *ListenRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListenResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	stream, err := c.cc.NewStream(ctx, &GatewayService_ServiceDesc.Streams[1], GatewayService_Listen_FullMethodName, cOpts...)
@@ -558,6 +584,10 @@ type GatewayServiceServer interface {
 	DeleteDevice(context.Context, *DeleteDeviceRequest) (*DeleteDeviceResponse, error)
 	// Returns what happened lately with a device, and what it waits for.
 	GetTimeline(context.Context, *GetTimelineRequest) (*GetTimelineResponse, error)
+	// Lists the LwM2M objects that are built in, or loaded by the setting objects.
+	ListObjects(context.Context, *ListObjectsRequest) (*ListObjectsResponse, error)
+	// Returns the body that writes a value to a resource, by the resource's type. It sends nothing.
+	EncodeValue(context.Context, *EncodeValueRequest) (*EncodeValueResponse, error)
 	// Holds an SMS port for as long as the stream is open, and streams the plain
 	// SMS that arrive on it. They are ordinary events too.
 	Listen(*ListenRequest, grpc.ServerStreamingServer[ListenResponse]) error
@@ -658,6 +688,12 @@ func (UnimplementedGatewayServiceServer) DeleteDevice(context.Context, *DeleteDe
 }
 func (UnimplementedGatewayServiceServer) GetTimeline(context.Context, *GetTimelineRequest) (*GetTimelineResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetTimeline not implemented")
+}
+func (UnimplementedGatewayServiceServer) ListObjects(context.Context, *ListObjectsRequest) (*ListObjectsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListObjects not implemented")
+}
+func (UnimplementedGatewayServiceServer) EncodeValue(context.Context, *EncodeValueRequest) (*EncodeValueResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method EncodeValue not implemented")
 }
 func (UnimplementedGatewayServiceServer) Listen(*ListenRequest, grpc.ServerStreamingServer[ListenResponse]) error {
 	return status.Error(codes.Unimplemented, "method Listen not implemented")
@@ -1144,6 +1180,42 @@ func _GatewayService_GetTimeline_Handler(srv interface{}, ctx context.Context, d
 	return interceptor(ctx, in, info, handler)
 }
 
+func _GatewayService_ListObjects_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListObjectsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(GatewayServiceServer).ListObjects(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: GatewayService_ListObjects_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(GatewayServiceServer).ListObjects(ctx, req.(*ListObjectsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _GatewayService_EncodeValue_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(EncodeValueRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(GatewayServiceServer).EncodeValue(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: GatewayService_EncodeValue_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(GatewayServiceServer).EncodeValue(ctx, req.(*EncodeValueRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _GatewayService_Listen_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(ListenRequest)
 	if err := stream.RecvMsg(m); err != nil {
@@ -1358,6 +1430,14 @@ var GatewayService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetTimeline",
 			Handler:    _GatewayService_GetTimeline_Handler,
+		},
+		{
+			MethodName: "ListObjects",
+			Handler:    _GatewayService_ListObjects_Handler,
+		},
+		{
+			MethodName: "EncodeValue",
+			Handler:    _GatewayService_EncodeValue_Handler,
 		},
 		{
 			MethodName: "EncodeSms",
