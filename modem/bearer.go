@@ -186,6 +186,10 @@ type Capabilities struct {
 	ReportAdvice string
 	// NoPID limits Class to the message class: TP-PID is always 0.
 	NoPID bool
+	// Carrier is set for the API of the SIMs' own carrier. It reaches only the
+	// account's SIMs, whose plans may include few SMS, and it reports on all
+	// messages of the account, whether a report was asked for or not.
+	Carrier bool
 }
 
 // HeaderOn reports whether a message in the alphabet may have a user data header.

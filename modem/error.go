@@ -32,6 +32,10 @@ const (
 	BlameBearer
 )
 
+// ErrNotServed is wrapped by a Rejected SendError if the bearer cannot reach the
+// recipient at all, as when the number is not in its account. Another bearer may.
+var ErrNotServed = errors.New("the number is not in the account")
+
 // SendError is the error of Bearer.Send.
 type SendError struct {
 	Outcome Outcome

@@ -145,6 +145,8 @@ type Demand struct {
 	Names []string
 	// Identity, if a bearer still has it, is the only sender that the recipient accepts.
 	Identity string
+	// NotServedBy are the bearers that have said that they cannot reach the number.
+	NotServedBy []string
 }
 
 // Lane returns the lane for a demand, and the identity of its bearers if they
@@ -222,6 +224,8 @@ func (b *Bearer) lacks(d Demand) string {
 		return "is not among the device's bearers"
 	case len(d.Names) == 0 && b.match(d.Number) < 0:
 		return "does not serve that prefix"
+	case slices.Contains(d.NotServedBy, b.Name):
+		return "does not have that number in its account"
 	case d.Identity != "" && d.Identity != b.Identity():
 		return "does not send as " + d.Identity + ", the sender that the device knows"
 	case alphabet == sms.Binary && !can.Binary:

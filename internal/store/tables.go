@@ -23,7 +23,7 @@ type tables struct {
 	Transfers    Transfers
 	Assemblies   Assemblies
 	Peers        *Table[string, *record.Peer]
-	Receipts     *Table[string, *record.Receipt]
+	Receipts     Receipts
 	Traffic      *Table[string, *record.Traffic]
 	Keyrings     *Table[string, *record.Keyring]
 	Associations *Table[string, *record.Association]
@@ -126,10 +126,10 @@ func newTables(tx *Tx) tables {
 			name: "peers", key: "number", keyOf: (*record.Peer).GetNumber,
 			columns: []string{"due"}, values: onlyDue[*record.Peer],
 		}),
-		Receipts: newTable(tx, layout[string, *record.Receipt]{
+		Receipts: Receipts{newTable(tx, layout[string, *record.Receipt]{
 			name: "receipts", key: "name", keyOf: (*record.Receipt).GetKey,
 			columns: []string{"due"}, values: onlyDue[*record.Receipt],
-		}),
+		})},
 		Traffic: newTable(tx, layout[string, *record.Traffic]{
 			name: "traffic", key: "name", keyOf: (*record.Traffic).GetKey,
 			columns: []string{"due"}, values: onlyDue[*record.Traffic],

@@ -66,6 +66,11 @@ func (i *Inbox) from(tx *store.Tx, number string) sender {
 	return sender{i.env.Peer(tx, number), i.env}
 }
 
+// Key returns what marks an SMS in the store, so that a repeat is recognised.
+func Key(bearer *route.Bearer, in modem.Inbound) string {
+	return bearer.Kind + " " + store.ShortKey(store.Text(in.Key))
+}
+
 // Receive stores an SMS, and acts on the message that it completes.
 func (i *Inbox) Receive(tx *store.Tx, bearer *route.Bearer, in modem.Inbound) {
 	number, err := phone.FromNetwork(in.From, in.National, i.env.Settings.Load().Region)
@@ -86,7 +91,7 @@ func (i *Inbox) Receive(tx *store.Tx, bearer *route.Bearer, in modem.Inbound) {
 		return
 	}
 	if in.Key != "" {
-		m.Key = bearer.Kind + " " + store.ShortKey(store.Text(in.Key))
+		m.Key = Key(bearer, in)
 		if tx.Messages.Seen(m.Key) {
 			tx.EditMeta().Dropped.Duplicates++
 			return

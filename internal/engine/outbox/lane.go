@@ -15,7 +15,7 @@ const latestMessages = 32
 func (r Recipient) Lane(m *record.Message, whole sms.Part, segments int) (lane, identity string, err error) {
 	d := route.Demand{
 		Number: r.Number, Whole: whole, Segments: segments, Report: m.NeedReport,
-		Names: r.Device.GetBearers(), Identity: m.Sender,
+		Names: r.Device.GetBearers(), Identity: m.Sender, NotServedBy: m.NotServedBy,
 	}
 	switch {
 	case m.Api.Bearer != "" && (m.Accepted > 0 || m.UncertainSends > 0 && segments > 1 && r.Routes.Named(m.Api.Bearer) != nil):
@@ -37,6 +37,20 @@ func (r Recipient) changeLane(m *record.Message) bool {
 	}
 	m.Lane = lane
 	r.Tx.Messages.Put(m)
+	return true
+}
+
+// passOn gives a message whose bearer does not serve its number to the other
+// bearers. It reports whether any of them may take it.
+func (r Recipient) passOn(m *record.Message, detail string) bool {
+	m.NotServedBy = append(m.NotServedBy, m.Api.Bearer)
+	if bearer := r.Routes.Named(m.Api.Bearer); bearer != nil && bearer.Identity() == r.Record().Sender {
+		r.freeSender()
+	}
+	if !r.changeLane(m) {
+		return false
+	}
+	r.wait(m, ready, 0, detail)
 	return true
 }
 

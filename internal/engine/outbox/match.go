@@ -217,13 +217,17 @@ func (o *Outbox) unmatched(tx *store.Tx, name string, report *record.EarlyReport
 		return
 	}
 	tx.EditMeta().Dropped.UnmatchedReports++
+	bearer := o.env.Routes.Named(name)
+	if bearer != nil && bearer.Capabilities().Carrier {
+		return // it reports on messages that asked for no report
+	}
 	h := peer.EditHistory(tx, name)
 	if h.UnmatchedTime != 0 && !tx.Passed(h.UnmatchedTime+int64(unmatchedNoticeTime)) {
 		return
 	}
 	h.UnmatchedTime = tx.After(0)
 	detail := "a status report matched no message; it may be a repeat, or about an SMS that another program sent"
-	if bearer := o.env.Routes.Named(name); bearer != nil && bearer.Capabilities().ReportAdvice != "" {
+	if bearer != nil && bearer.Capabilities().ReportAdvice != "" {
 		detail += "; " + bearer.Capabilities().ReportAdvice
 	}
 	tx.Emit(&pb.Event{Kind: &pb.Event_Notice{Notice: &pb.Notice{Kind: pb.NoticeKind_NOTICE_KIND_UNMATCHED_REPORT, Bearer: name, Detail: detail}}})

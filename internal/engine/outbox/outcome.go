@@ -115,8 +115,16 @@ func (r Recipient) sendFailed(m *record.Message, owner Owner, out outcome) {
 	} else if m.UncertainSends == 0 {
 		r.clearInFlight(m)
 	}
-	if !m.Withdrawn && (result == modem.Retry || result == modem.Unknown && m.Repeatable && int(m.UncertainSends) < r.Settings.Tries) {
+	var waits bool
+	switch {
+	case m.Withdrawn:
+	case result == modem.Retry, result == modem.Unknown && m.Repeatable && int(m.UncertainSends) < r.Settings.Tries:
 		r.sendAgain(m, out, detail)
+		waits = true
+	case result == modem.Rejected && errors.Is(out.err, modem.ErrNotServed):
+		waits = r.passOn(m, detail)
+	}
+	if waits {
 		if owner != nil {
 			owner.Note(pb.StepKind_STEP_KIND_SETBACK, detail)
 		}

@@ -798,6 +798,8 @@ type BearerHistory struct {
 	OtherClockMessage int64  `protobuf:"varint,10,opt,name=other_clock_message,json=otherClockMessage,proto3" json:"other_clock_message,omitempty"`
 	// When a report that matched no message last raised a notice.
 	UnmatchedTime int64 `protobuf:"varint,9,opt,name=unmatched_time,json=unmatchedTime,proto3" json:"unmatched_time,omitempty"`
+	// How far the bearer has fetched what its webhook missed, in the bearer's own form.
+	Bookmark      []byte `protobuf:"bytes,11,opt,name=bookmark,proto3" json:"bookmark,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -900,6 +902,13 @@ func (x *BearerHistory) GetUnmatchedTime() int64 {
 		return x.UnmatchedTime
 	}
 	return 0
+}
+
+func (x *BearerHistory) GetBookmark() []byte {
+	if x != nil {
+		return x.Bookmark
+	}
+	return nil
 }
 
 type Hosts struct {
@@ -2339,8 +2348,10 @@ type Message struct {
 	DeliveryInDoubt bool `protobuf:"varint,40,opt,name=delivery_in_doubt,json=deliveryInDoubt,proto3" json:"delivery_in_doubt,omitempty"`
 	// Whether only its last part has been reported, by an SMSC that may report no other.
 	LastPartDelivered bool `protobuf:"varint,41,opt,name=last_part_delivered,json=lastPartDelivered,proto3" json:"last_part_delivered,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// The bearers that have said that they do not serve its number.
+	NotServedBy   []string `protobuf:"bytes,42,rep,name=not_served_by,json=notServedBy,proto3" json:"not_served_by,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Message) Reset() {
@@ -2658,6 +2669,13 @@ func (x *Message) GetLastPartDelivered() bool {
 		return x.LastPartDelivered
 	}
 	return false
+}
+
+func (x *Message) GetNotServedBy() []string {
+	if x != nil {
+		return x.NotServedBy
+	}
+	return nil
 }
 
 // The parts that await a status report under one id, or a report that came first.
@@ -4239,7 +4257,7 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\bnext_day\x18\x03 \x01(\x03R\anextDay\"7\n" +
 	"\tClockStep\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x03R\x04time\x12\x16\n" +
-	"\x06offset\x18\x02 \x01(\x03R\x06offset\"\xb5\x03\n" +
+	"\x06offset\x18\x02 \x01(\x03R\x06offset\"\xd1\x03\n" +
 	"\rBearerHistory\x12\x1d\n" +
 	"\n" +
 	"round_trip\x18\x01 \x01(\x03R\troundTrip\x120\n" +
@@ -4252,7 +4270,8 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x12other_clock_offset\x18\b \x01(\x03R\x10otherClockOffset\x12.\n" +
 	"\x13other_clock_message\x18\n" +
 	" \x01(\x03R\x11otherClockMessage\x12%\n" +
-	"\x0eunmatched_time\x18\t \x01(\x03R\runmatchedTimeB\x0f\n" +
+	"\x0eunmatched_time\x18\t \x01(\x03R\runmatchedTime\x12\x1a\n" +
+	"\bbookmark\x18\v \x01(\fR\bbookmarkB\x0f\n" +
 	"\r_clock_offset\"\x1d\n" +
 	"\x05Hosts\x12\x14\n" +
 	"\x05names\x18\x01 \x03(\tR\x05names\"8\n" +
@@ -4391,7 +4410,7 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x05_port\"3\n" +
 	"\x03Gap\x12\x14\n" +
 	"\x05after\x18\x01 \x01(\rR\x05after\x12\x16\n" +
-	"\x06before\x18\x02 \x01(\rR\x06before\"\x91\n" +
+	"\x06before\x18\x02 \x01(\rR\x06before\"\xb5\n" +
 	"\n" +
 	"\aMessage\x12(\n" +
 	"\x03api\x18\x01 \x01(\v2\x16.lwm2msms.v1.SmsRecordR\x03api\x12&\n" +
@@ -4442,7 +4461,8 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\breceipts\x18& \x03(\tR\breceipts\x12\x16\n" +
 	"\x06recall\x18' \x01(\bR\x06recall\x12*\n" +
 	"\x11delivery_in_doubt\x18( \x01(\bR\x0fdeliveryInDoubt\x12.\n" +
-	"\x13last_part_delivered\x18) \x01(\bR\x11lastPartDelivered\"\x89\x01\n" +
+	"\x13last_part_delivered\x18) \x01(\bR\x11lastPartDelivered\x12\"\n" +
+	"\rnot_served_by\x18* \x03(\tR\vnotServedBy\"\x89\x01\n" +
 	"\aReceipt\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12,\n" +
 	"\aawaited\x18\x02 \x03(\v2\x12.record.v1.AwaitedR\aawaited\x12,\n" +
