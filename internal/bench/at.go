@@ -41,7 +41,7 @@ func (b *atBench) Run(r *run) error {
 		}
 	}
 	if b.Peer {
-		r.report("ratio_send", r.figures["send_per_s"]/r.figures["smstools_per_s"], "the target is 50 or more")
+		r.report("ratio_send", r.figures["send_per_s"]/r.figures["smstools_per_s"], "times smstools")
 	}
 	return nil
 }
@@ -125,13 +125,13 @@ func (b *atBench) receiveAndIdle(r *run, m *testModem) error {
 	if err != nil {
 		return err
 	}
-	r.report("arrival_ms", milliseconds(arrival), "median from +CMTI to the host's event; the target is 3 or less")
+	r.report("arrival_ms", milliseconds(arrival), "median from +CMTI to the host's event")
 
 	commands, cpu := m.Stats().Commands, g.cpu()
 	if err := sleep(g.ctx, b.Idle); err != nil {
 		return err
 	}
-	r.report("idle_cpu_percent", 100*(g.cpu()-cpu).Seconds()/b.Idle.Seconds(), "of one core; the target is under 0.2")
-	r.report("idle_commands_per_minute", float64(m.Stats().Commands-commands)/b.Idle.Minutes(), "the target is 4 or less")
+	r.report("idle_cpu_percent", 100*(g.cpu()-cpu).Seconds()/b.Idle.Seconds(), "of one core")
+	r.report("idle_commands_per_minute", float64(m.Stats().Commands-commands)/b.Idle.Minutes(), "AT commands while nothing happens")
 	return nil
 }

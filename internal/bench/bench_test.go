@@ -26,6 +26,10 @@ func TestEachBenchmarkReportsItsFigures(t *testing.T) {
 			positive: "ratio_single ratio_batch kannel_rss_mb single_rss_mb", ratio: [3]string{"ratio_batch", "batch_per_s", "kannel_per_s"},
 		},
 		{
+			command:  "read --devices 100 --delay 1ms",
+			positive: "reads reads_per_s rss_mb", present: "read_cpu_us",
+		},
+		{
 			command: "at --messages 2 --arrivals 1 --idle 50ms", peer: "/usr/sbin/smsd",
 			positive: "ratio_send arrival_ms smstools_arrival_ms", present: "idle_cpu_percent idle_commands_per_minute",
 			ratio: [3]string{"ratio_send", "send_per_s", "smstools_per_s"},
@@ -58,6 +62,9 @@ func TestEachBenchmarkReportsItsFigures(t *testing.T) {
 				if v, ok := figures[name]; !ok || v < 0 || v == 0 && !strings.Contains(c.present, name) {
 					t.Errorf("%s is missing or senseless in %v", name, figures)
 				}
+			}
+			if c.ratio[0] == "" {
+				return
 			}
 			if want := figures[c.ratio[1]] / figures[c.ratio[2]]; math.Abs(figures[c.ratio[0]]-want) > 0.01+want/100 {
 				t.Errorf("%s is not %v in %v", c.ratio[0], want, figures)

@@ -14,6 +14,7 @@ import (
 )
 
 type fleetBench struct {
+	storeFlags
 	Devices int `default:"1000000" help:"Devices, each with one queued operation."`
 	Wake    int `default:"100000" help:"Devices to wake and drain; also the size of the fleet that the cost is compared with."`
 }
@@ -43,12 +44,12 @@ func (b *fleetBench) Run(r *run) error {
 	r.report("operation_us", microsecondsEach(large.drain, b.Wake), fmt.Sprintf("to wake and drain one of %d devices", b.Devices))
 	r.report("operation_cpu_us", microsecondsEach(large.drainCPU, b.Wake), "the gateway's processor time for that")
 	r.report("load_s", large.load.Seconds(), "to add the devices and their operations")
-	r.report("store_mb", large.storeMB, "with those")
+	r.report("store_mb", large.storeMB, "with those, on SQLite")
 	r.report("status_ms", milliseconds(large.status), "GetStatus")
 	r.report("list_ms", milliseconds(large.list), "the slowest of the lists and a timeline")
-	r.report("rss_mb", large.peakMB, "peak memory; the target is 150 or less")
-	r.report("start_s", large.start.Seconds(), "from launch to ready, after kill -9; the target is 2 or less")
-	r.report("growth", large.drain.Seconds()/small.drain.Seconds(), "the target is 1.5 or less")
+	r.report("rss_mb", large.peakMB, "peak memory")
+	r.report("start_s", large.start.Seconds(), "from launch to ready, after kill -9")
+	r.report("growth", large.drain.Seconds()/small.drain.Seconds(), "the large fleet's cost over the small one's")
 	return nil
 }
 
@@ -66,7 +67,13 @@ func (b *fleetBench) measure(r *run, devices int) (result fleetResult, err error
 		return result, err
 	}
 	defer s.close()
-	g, err := r.newGateway(s.url())
+	db, err := b.open(r)
+	if err != nil {
+		return result, err
+	}
+	defer db.close()
+	db.beginLatency()
+	g, err := r.newGatewayOn(db.location, s.url())
 	if err != nil {
 		return result, err
 	}
@@ -106,10 +113,9 @@ func load(g *gateway, devices int) error {
 			return err
 		}
 		_, err = g.SubmitBatch(ctx, &pb.SubmitBatchRequest{Specs: each(from, to, func(i int) *pb.OperationSpec {
-			return &pb.OperationSpec{
-				Target: &pb.OperationSpec_Endpoint{Endpoint: endpoint(i)}, NoWake: true,
-				Action: &pb.OperationSpec_Request{Request: &pb.CoapMessage{Code: pb.Code_CODE_GET, Path: "/3/0/9"}},
-			}
+			spec := batteryRead(i)
+			spec.NoWake = true
+			return spec
 		})})
 		return err
 	})
@@ -174,7 +180,7 @@ func drain(g *gateway, endpoints []string, triggered <-chan int) error {
 			}
 			group.Go(func() error {
 				_, err := g.CompleteLease(ctx, &pb.CompleteLeaseRequest{
-					Lease: lease.Lease, Response: &pb.CoapMessage{Code: pb.Code_CODE_CONTENT, Payload: []byte("87")},
+					Lease: lease.Lease, Response: &pb.CoapMessage{Code: pb.Code_CODE_CONTENT, Payload: []byte(batteryLevel)},
 				})
 				return err
 			})

@@ -3,6 +3,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -14,11 +15,10 @@ import (
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/lwm2msms/lwm2m-sms/internal/testkit/program"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
-// gateway is lwm2m-sms with a store of its own.
+// gateway is lwm2m-sms as a process.
 type gateway struct {
 	pb.GatewayServiceClient
 	*process
@@ -31,13 +31,18 @@ type gateway struct {
 // newGateway returns a gateway whose bearer is ready. Its budgets are counted
 // as ever, but are too high to be reached.
 func (r *run) newGateway(bearer string, flags ...string) (*gateway, error) {
+	return r.newGatewayOn("", bearer, flags...)
+}
+
+// newGatewayOn is newGateway for the store at a location, unless that is empty.
+func (r *run) newGatewayOn(store, bearer string, flags ...string) (*gateway, error) {
 	dir, err := os.MkdirTemp(r.dir, "")
 	if err != nil {
 		return nil, err
 	}
 	g := &gateway{run: r, dir: dir}
 	g.args = append([]string{
-		"serve", "--bearer", bearer, "--store", filepath.Join(dir, "store.db"), "--listen", g.socket(),
+		"serve", "--bearer", bearer, "--store", cmp.Or(store, filepath.Join(dir, "store.db")), "--listen", g.socket(),
 		"--budget-total", "1000000000", "--budget-per-number", "1000000",
 	}, flags...)
 	_, err = g.start()
@@ -47,11 +52,7 @@ func (r *run) newGateway(bearer string, flags ...string) (*gateway, error) {
 func (g *gateway) socket() string { return "unix://" + filepath.Join(g.dir, "api") }
 
 // start returns the time from the program's launch until it says that its bearer is ready.
-func (g *gateway) start() (time.Duration, error) {
-	path, err := program.Find()
-	if err != nil {
-		return 0, err
-	}
+func (g *gateway) start() (_ time.Duration, err error) {
 	g.conn, err = grpc.NewClient(g.socket(), grpc.WithTransportCredentials(insecure.NewCredentials()),
 		grpc.WithInitialWindowSize(1<<20), grpc.WithInitialConnWindowSize(4<<20),
 		grpc.WithConnectParams(grpc.ConnectParams{
@@ -62,7 +63,7 @@ func (g *gateway) start() (time.Duration, error) {
 	}
 	g.GatewayServiceClient = pb.NewGatewayServiceClient(g.conn)
 	begin := time.Now()
-	if g.process, err = spawn(g.run.ctx, g.dir, path, g.args...); err != nil {
+	if g.process, err = spawn(g.run.ctx, g.dir, g.run.program, g.args...); err != nil {
 		return 0, errors.Join(err, g.conn.Close())
 	}
 	if err = g.untilStatus("the bearer is ready", func(s *pb.GetStatusResponse) bool { return s.Bearers[0].Ready }); err != nil {

@@ -3,7 +3,7 @@
 // Bench measures the lwm2m-sms program, run as a separate process and driven
 // through gRPC, beside a peer that does the same work:
 //
-//	go run ./internal/bench smpp|at|fleet|steady [--json]
+//	go run ./internal/bench BENCHMARK [--json] [--beside PROGRAM]
 //
 // It needs Linux, whose /proc gives a process's time and memory. Stores lie
 // under TMPDIR, which must be on a real disk for a sync to cost what it does.
@@ -29,12 +29,17 @@ import (
 
 	"github.com/alecthomas/kong"
 	"golang.org/x/sync/errgroup"
+
+	"github.com/lwm2msms/lwm2m-sms/internal/testkit/program"
 )
 
 type options struct {
 	JSON    bool          `help:"End with one line that holds every figure as a JSON object."`
 	Timeout time.Duration `default:"30m" help:"Give up after this time."`
+	Beside  string        `placeholder:"PROGRAM" type:"existingfile" help:"Run another build of lwm2m-sms too, in turns, and compare the two."`
+	Pairs   int           `default:"5" help:"Runs of each build with --beside."`
 
+	Read   readBench   `cmd:"" help:"Read devices over SMPP, with reports and answers, on SQLite or PostgreSQL."`
 	SMPP   smppBench   `cmd:"" help:"Send binary SMS to an SMPP sink, beside Kannel."`
 	AT     atBench     `cmd:"" help:"Send, receive and idle on a modem without delay, beside smstools."`
 	Fleet  fleetBench  `cmd:"" help:"Queue an operation for each device of a fleet, then wake and drain some."`
@@ -45,6 +50,7 @@ type options struct {
 type run struct {
 	ctx     context.Context
 	dir     string
+	program string
 	out     io.Writer
 	figures map[string]float64
 }
@@ -75,8 +81,17 @@ func bench(ctx context.Context, args []string, out io.Writer) error {
 	ctx, cancel := context.WithTimeout(ctx, o.Timeout)
 	defer cancel()
 	r := &run{ctx: ctx, dir: dir, out: out, figures: map[string]float64{}}
+	r.program, err = program.Find()
+	if err != nil {
+		return err
+	}
 	r.report("load_average", procNumber("/proc/loadavg", ""), "of the machine, before the run")
-	if err := command.Run(r); err != nil || !o.JSON {
+	if o.Beside == "" {
+		err = command.Run(r)
+	} else {
+		err = r.beside(o.Beside, o.Pairs, func(one *run) error { return command.Run(one) })
+	}
+	if err != nil || !o.JSON {
 		return err
 	}
 	return json.NewEncoder(out).Encode(r.figures)
@@ -85,7 +100,7 @@ func bench(ctx context.Context, args []string, out io.Writer) error {
 // report prints a figure, and keeps it for the JSON object.
 func (r *run) report(name string, value float64, meaning string) {
 	r.figures[name] = math.Round(value*1000) / 1000
-	fmt.Fprintf(r.out, "%-26s %12s  %s\n", name, strconv.FormatFloat(r.figures[name], 'f', -1, 64), meaning)
+	fmt.Fprintf(r.out, "%-30s %12s  %s\n", name, strconv.FormatFloat(r.figures[name], 'f', -1, 64), meaning)
 }
 
 // callers is how many calls a benchmark keeps open.

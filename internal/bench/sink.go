@@ -12,6 +12,7 @@ import (
 	"net"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -48,6 +49,16 @@ func (t *tally) add(to string, data []byte) {
 	}
 }
 
+// check fails unless exactly n messages have left.
+func (t *tally) check(n int) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if left := len(t.seen) - t.missing; t.fault == nil && left != n {
+		return fmt.Errorf("%d messages have left, and not %d", left, n)
+	}
+	return t.fault
+}
+
 // rate waits for the last message, and returns the messages a second since begin.
 func (t *tally) rate(ctx context.Context, begin time.Time) (float64, error) {
 	select {
@@ -70,6 +81,9 @@ type sink struct {
 	ctx      context.Context
 	cancel   context.CancelFunc
 	tasks    sync.WaitGroup
+	lastID   atomic.Int64
+	// delay is nil unless the recipients answer.
+	delay atomic.Pointer[time.Duration]
 }
 
 func newSink(take func(to string, data []byte)) (*sink, error) {
@@ -87,7 +101,11 @@ func newSink(take func(to string, data []byte)) (*sink, error) {
 	return s, nil
 }
 
-const window = 100
+const (
+	window = 100
+	// maxWaiting bounds the reports, and the answers, that wait for a gateway to read them.
+	maxWaiting = 1 << 16
+)
 
 func (s *sink) port() int { return s.listener.Addr().(*net.TCPAddr).Port }
 
@@ -102,15 +120,24 @@ func (s *sink) close() {
 }
 
 // Command ids of SMPP 3.4 §5.1.2.
-const submitSM, bindTransceiver, response = 4, 9, 1 << 31
+const submitSM, deliverSM, bindTransceiver, response = 4, 5, 9, 1 << 31
 
 func (s *sink) serve(conn net.Conn) {
 	defer conn.Close()
 	defer context.AfterFunc(s.ctx, func() { _ = conn.Close() })()
 	in, out := bufio.NewReaderSize(conn, 1<<16), bufio.NewWriterSize(conn, 1<<16)
 	frame, answer := make([]byte, 1024), make([]byte, 16, 64)
-	for id := int64(1); ; id++ {
-		if in.Buffered() == 0 && out.Flush() != nil {
+	delay := s.delay.Load()
+	var receipts, answers chan delivery
+	if delay != nil {
+		receipts, answers = make(chan delivery, maxWaiting), make(chan delivery, maxWaiting)
+		defer close(receipts)
+		defer close(answers)
+		s.tasks.Go(func() { deliver(conn, receipts) })
+		s.tasks.Go(func() { deliver(conn, answers) })
+	}
+	for {
+		if (in.Buffered() == 0 || out.Available() < cap(answer)) && out.Flush() != nil {
 			return
 		}
 		if _, err := io.ReadFull(in, frame[:16]); err != nil {
@@ -123,9 +150,19 @@ func (s *sink) serve(conn net.Conn) {
 		if _, err := io.ReadFull(in, frame[16:length]); err != nil {
 			return
 		}
+		if command&response != 0 {
+			continue
+		}
 		answer = answer[:16]
+		id := s.lastID.Add(1)
 		if command == submitSM {
-			s.take(readSubmit(frame[16:length]))
+			to, data := readSubmit(frame[16:length])
+			s.take(to, data)
+			if delay != nil {
+				due := time.Now().Add(*delay)
+				receipts <- delivery{due, receiptFrame(uint32(2*id), to, strconv.FormatInt(id, 10))}
+				answers <- delivery{due.Add(*delay), answerFrame(uint32(2*id+1), to, data)}
+			}
 		}
 		if command == submitSM || command == bindTransceiver {
 			answer = append(strconv.AppendInt(answer, id, 10), 0)

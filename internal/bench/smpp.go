@@ -14,7 +14,7 @@ type smppBench struct {
 	Messages int  `default:"30000" help:"Messages, each to another number."`
 	Batch    int  `default:"100" help:"Messages in one call of SubmitBatch."`
 	Rounds   int  `default:"3" help:"Runs of each contender, taken in turns; the median counts."`
-	Shuffle  bool `help:"Take the numbers in no order, which scatters the writes to their indexes."`
+	Shuffle  bool `default:"true" negatable:"" help:"Take the numbers in no order, as a real fleet's come. That scatters the writes to their indexes."`
 	Peer     bool `default:"true" negatable:"" help:"Run Kannel too."`
 }
 
@@ -67,8 +67,8 @@ func (b *smppBench) Run(r *run) error {
 		r.report(c.name+"_rss_mb", middle(func(t throughput) float64 { return t.peakMB }), "peak memory")
 	}
 	if b.Peer {
-		r.report("ratio_single", r.figures["single_per_s"]/r.figures["kannel_per_s"], "the target is 1.5 or more")
-		r.report("ratio_batch", r.figures["batch_per_s"]/r.figures["kannel_per_s"], "the target is 3 or more")
+		r.report("ratio_single", r.figures["single_per_s"]/r.figures["kannel_per_s"], "times Kannel")
+		r.report("ratio_batch", r.figures["batch_per_s"]/r.figures["kannel_per_s"], "times Kannel")
 	}
 	return nil
 }
