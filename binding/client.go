@@ -12,11 +12,12 @@ import (
 	"github.com/lwm2msms/lwm2m-sms/internal/format/coapmsg"
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	"github.com/lwm2msms/lwm2m-sms/internal/settings"
+	"github.com/lwm2msms/lwm2m-sms/internal/store"
 	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
-const tokenLength = 4
+const tokenLength = store.TokenLength
 
 // client makes CoAP requests.
 type client struct{ *conversation }
@@ -92,13 +93,11 @@ func (c client) start(op *record.Operation) error {
 }
 
 func (c *conversation) newToken() []byte {
-	for {
-		token := make([]byte, tokenLength)
+	token := c.Tx.FirstToken(c.Number)
+	for len(c.Tx.Operations.ByToken(token)) > 0 || c.Tx.Observations.ByToken(c.Number, token) != nil {
 		_, _ = rand.Read(token) // it never fails
-		if len(c.Tx.Operations.ByToken(token)) == 0 && c.Tx.Observations.ByToken(c.Number, token) == nil {
-			return token
-		}
 	}
+	return token
 }
 
 // sendNext sends an operation's request, or its current block, as a message that

@@ -3,6 +3,7 @@ package binding
 import (
 	"context"
 
+	"github.com/lwm2msms/lwm2m-sms/internal/engine/outbox"
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	"github.com/lwm2msms/lwm2m-sms/internal/route"
 	"github.com/lwm2msms/lwm2m-sms/internal/store"
@@ -22,7 +23,7 @@ func (s sink) Receive(_ context.Context, in modem.Inbound) error {
 		s.b.inbox.Receive(tx, s.bearer, in)
 		return nil
 	}
-	err := s.b.env.Store.Update(receive)
+	err := s.b.env.Store.UpdateAfter(func(tx *store.Tx) { s.lookUpArrival(tx, in) }, receive)
 	if err != nil && refusal.ReasonOf(err, 0) == 0 {
 		// A fault of ours must not block the modem's store, nor lose the message.
 		s.b.env.Log.Error("cannot process an SMS", "error", err)
@@ -36,7 +37,8 @@ func (s sink) Report(_ context.Context, r modem.Report) error {
 	if r.State != modem.Pending {
 		s.b.env.Taps.Tell(tap.Event{Kind: tap.Reported, Bearer: s.bearer.Name, Report: r})
 	}
-	return s.stored(s.b.env.Store.Update(func(tx *store.Tx) error {
+	lookups := func(tx *store.Tx) { outbox.LookUpReport(tx, s.bearer.Name, r) }
+	return s.stored(s.b.env.Store.UpdateAfter(lookups, func(tx *store.Tx) error {
 		s.b.outbox.Report(tx, s.bearer.Name, r)
 		return nil
 	}))

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/plgd-dev/go-coap/v3/message/codes"
@@ -41,6 +40,7 @@ func (e *Engine) LeaseTo(tx *store.Tx, host string, limit int, duration time.Dur
 		due = append(due, tx.Operations.HostDue(host, limit)...)
 		slices.SortFunc(due, func(a, b *record.Operation) int { return cmp.Compare(a.Api.Id, b.Api.Id) })
 	}
+	store.PrefetchEach(tx, due, tx.LookUpOperation)
 	for _, op := range due[:min(len(due), limit)] {
 		op.Lease = strconv.FormatInt(op.Api.Id, 10) + "-" + rand.Text()[:12]
 		operation.Lease(tx, op, duration)
@@ -65,7 +65,7 @@ func (e *Engine) Renew(tx *store.Tx, lease string, duration time.Duration) error
 	if !e.Holds(tx, lease) {
 		return refusal.NotFound("the lease %q has ended", lease)
 	}
-	op := leaseOperation(tx, lease)
+	op := tx.OperationOfLease(lease)
 	operation.SetTimer(op, record.Timer_TIMER_LEASE, tx.After(duration))
 	tx.Operations.Put(op)
 	d := deviceOf(tx, op)
@@ -74,25 +74,15 @@ func (e *Engine) Renew(tx *store.Tx, lease string, duration time.Duration) error
 	return nil
 }
 
-// leaseOperation returns the operation of a lease, which may have ended; or nil.
-func leaseOperation(tx *store.Tx, lease string) *record.Operation {
-	prefix, _, _ := strings.Cut(lease, "-")
-	id, _ := strconv.ParseInt(prefix, 10, 64)
-	if op := tx.Operations.Get(id); op.GetLease() != "" {
-		return op
-	}
-	return nil
-}
-
 // Holds reports whether a lease still lasts.
 func (*Engine) Holds(tx *store.Tx, lease string) bool {
-	op := leaseOperation(tx, lease)
+	op := tx.OperationOfLease(lease)
 	return leased(op) && op.Lease == lease
 }
 
 // Complete ends a leased operation with the response that the host got.
 func (e *Engine) Complete(tx *store.Tx, lease string, response *pb.CoapMessage) error {
-	op := leaseOperation(tx, lease)
+	op := tx.OperationOfLease(lease)
 	if op == nil {
 		return refusal.NotFound("there is no lease %q", lease)
 	}
@@ -147,7 +137,7 @@ func (e *Engine) Release(tx *store.Tx, lease string, release pb.Release, detail 
 	if release == pb.Release_RELEASE_UNSPECIFIED || !known(release) {
 		return refusal.Invalid("release says nothing that is known")
 	}
-	op := leaseOperation(tx, lease)
+	op := tx.OperationOfLease(lease)
 	if op != nil {
 		e.endLease(tx, op, lease)
 	}
@@ -176,7 +166,7 @@ func (e *Engine) Release(tx *store.Tx, lease string, release pb.Release, detail 
 // Abandon takes back a lease whose host has gone.
 func (e *Engine) Abandon(tx *store.Tx, lease string) {
 	if e.Holds(tx, lease) {
-		e.takeBack(tx, leaseOperation(tx, lease), pb.Reason_REASON_LEASE_LOST, "the host went away while it held the operation")
+		e.takeBack(tx, tx.OperationOfLease(lease), pb.Reason_REASON_LEASE_LOST, "the host went away while it held the operation")
 	}
 }
 

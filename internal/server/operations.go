@@ -33,10 +33,11 @@ func (s *Server) Submit(ctx context.Context, req *pb.SubmitRequest) (*pb.SubmitR
 	if err := cmp.Or(err, checkWait("wait", req.Wait)); err != nil {
 		return nil, err
 	}
-	response, err := updateAsCaller(ctx, s, func(tx *store.Tx) (*pb.SubmitResponse, error) {
+	lookups := func(tx *store.Tx) { draft.LookUp(tx, s.sms) }
+	response, err := updateAfter(s, lookups, asCaller(ctx, func(tx *store.Tx) (*pb.SubmitResponse, error) {
 		op, err := s.engine.Submit(tx, draft)
 		return &pb.SubmitResponse{Operation: proto.CloneOf(s.withValues(op.GetApi()))}, err
-	})
+	}))
 	if err != nil || req.Wait == nil {
 		return response, err
 	}
@@ -68,6 +69,7 @@ func (s *Server) SubmitBatch(ctx context.Context, req *pb.SubmitBatchRequest) (*
 	defer s.batchSlots.Release(share)
 	var cause error
 	response, err := updateAsCaller(ctx, s, func(tx *store.Tx) (*pb.SubmitBatchResponse, error) {
+		store.PrefetchEach(tx, drafts, func(draft *lwm2m.Draft) { draft.LookUp(tx, s.sms) })
 		ids := make([]int64, len(drafts))
 		for i, draft := range drafts {
 			var op *record.Operation

@@ -30,7 +30,8 @@ func (s *Server) ReportRegistration(_ context.Context, req *pb.ReportRegistratio
 	} else if err := checkHost(req.Host); err != nil {
 		return nil, err
 	}
-	return update(s, func(tx *store.Tx) (*pb.ReportRegistrationResponse, error) {
+	lookups := func(tx *store.Tx) { tx.LookUpRegistration(req.Endpoint, req.Location) }
+	return updateAfter(s, lookups, func(tx *store.Tx) (*pb.ReportRegistrationResponse, error) {
 		d, err := s.engine.ReportRegistration(tx, m, req.Endpoint, req.Location)
 		if err != nil {
 			return nil, err
@@ -50,6 +51,7 @@ func (s *Server) SyncRegistrations(_ context.Context, req *pb.SyncRegistrationsR
 		return nil, err
 	}
 	return update(s, func(tx *store.Tx) (*pb.SyncRegistrationsResponse, error) {
+		store.PrefetchEach(tx, req.Registrations, func(r *pb.HostRegistration) { tx.LookUpRegistration(r.Endpoint, r.Registration.GetLocation()) })
 		for i, r := range req.Registrations {
 			d, err := s.engine.SyncRegistration(tx, r)
 			if err != nil {
@@ -66,7 +68,8 @@ func (s *Server) ReportActivity(_ context.Context, req *pb.ReportActivityRequest
 	if err := checkHost(req.Host); err != nil {
 		return nil, err
 	}
-	return update(s, func(tx *store.Tx) (*pb.ReportActivityResponse, error) {
+	lookups := func(tx *store.Tx) { tx.LookUpDevice(req.Endpoint) }
+	return updateAfter(s, lookups, func(tx *store.Tx) (*pb.ReportActivityResponse, error) {
 		d := tx.Devices.Get(req.Endpoint)
 		if own := d.GetApi().GetHost(); req.Asleep && own != "" && req.Host != "" && req.Host != own {
 			return &pb.ReportActivityResponse{}, nil // the device has moved to another node

@@ -204,8 +204,13 @@ func (s *Server) follow(ctx context.Context, topic store.Topic, step func() (don
 }
 
 // update runs fn in a transaction, and returns its response once that is on disk.
-func update[R any](s *Server, fn func(*store.Tx) (*R, error)) (response *R, err error) {
-	err = s.store.Update(func(tx *store.Tx) (err error) {
+func update[R any](s *Server, fn func(*store.Tx) (*R, error)) (*R, error) {
+	return updateAfter(s, nil, fn)
+}
+
+// updateAfter is update for a function whose look-ups can be foreseen; see store.Tx.Prefetch.
+func updateAfter[R any](s *Server, lookups func(*store.Tx), fn func(*store.Tx) (*R, error)) (response *R, err error) {
+	err = s.store.UpdateAfter(lookups, func(tx *store.Tx) (err error) {
 		response, err = fn(tx)
 		return err
 	})

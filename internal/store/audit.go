@@ -17,6 +17,9 @@ var auditing = testing.Testing()
 
 // handOut notes that a caller may change a row's record.
 func (t *Table[K, R]) handOut(r *row[K, R]) R {
+	if r.exists && t.tx == t.tx.store.writer {
+		t.tx.lent = append(t.tx.lent, r)
+	}
 	if auditing && t.tx == t.tx.store.writer && r.exists && !r.handedOut {
 		r.handedOut = true
 		t.handedOut = append(t.handedOut, r)
@@ -27,7 +30,7 @@ func (t *Table[K, R]) handOut(r *row[K, R]) R {
 	return r.record
 }
 
-// noteSaved keeps a copy of a record that is being written.
+// noteSaved keeps a copy of a record whose columns have been derived.
 func (t *Table[K, R]) noteSaved(r *row[K, R]) {
 	if auditing {
 		r.saved = proto.Clone(r.record)

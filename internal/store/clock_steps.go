@@ -62,7 +62,7 @@ func (tx *Tx) keepTime(stale bool) {
 		tx.saveOffset()
 		tx.clockNotice("the clock was stepped %s, to %s; timers and deadlines keep the time that they had left",
 			either(step, "forward by %v", "back by %v"), tx.FormatTime(tx.After(0)))
-		tx.OnCommit(func() { s.clock.saved(step) })
+		tx.beforeNext(func() { s.clock.saved(step) })
 	}
 }
 
@@ -128,7 +128,7 @@ func (tx *Tx) saveOffset() {
 func (tx *Tx) shareSteps() {
 	steps := &record.Clock{}
 	proto.Merge(steps, tx.Meta().Clock)
-	tx.OnCommit(func() { tx.store.steps.Store(steps) })
+	tx.beforeNext(func() { tx.store.steps.Store(steps) })
 }
 
 func (tx *Tx) clockNotice(format string, args ...any) {

@@ -110,7 +110,7 @@ func (tx *Tx) Describe(description []byte) {
 	tx.session.exec("UPDATE lwm2m_sms_instances SET description = ? WHERE id = convert_from(?, 'UTF8')", description, tx.store.Instance())
 	tx.wrote = true
 	tx.signal(InstancesTopic)
-	tx.OnCommit(func() { tx.store.shared.description.Store(&description) })
+	tx.beforeNext(func() { tx.store.shared.description.Store(&description) })
 }
 
 // Expel returns the other instances of a shared store whose leases have lapsed,

@@ -313,3 +313,6 @@ func (p *postgres) close() error {
 	}
 	return nil
 }
+
+// sync has nothing to do, since the server has synced a commit before it answers.
+func (*postgres) sync() error { return nil }

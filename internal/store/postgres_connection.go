@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"database/sql"
 	"errors"
 	"fmt"
 	"strconv"
@@ -65,6 +64,12 @@ func postgresValue(v any) any {
 		return append([]byte{}, v...)
 	case []byte:
 		return append([]byte{}, v...)
+	case []string:
+		texts := make([][]byte, len(v))
+		for i, text := range v {
+			texts[i] = append([]byte{}, text...)
+		}
+		return texts
 	}
 	return v
 }
@@ -124,48 +129,6 @@ func (c *postgresConnection) exec(query string, args ...any) {
 	if len(c.pending) >= maxPending {
 		check(c.send())
 	}
-}
-
-func (c *postgresConnection) each(query string, args, dest []any, visit func()) {
-	// visit may abandon the transaction, so it runs once the connection is free.
-	var found [][]any
-	c.queuePortable(query, args).Query(func(rows pgx.Rows) (err error) {
-		found, err = pgx.CollectRows(rows, pgx.CollectableRow.Values)
-		return err
-	})
-	check(c.send())
-	for _, values := range found {
-		for i, v := range values {
-			check(assign(dest[i], v))
-		}
-		visit()
-	}
-}
-
-// assign stores a column as database/sql would.
-func assign(dest, v any) error {
-	switch dest := dest.(type) {
-	case sql.Scanner:
-		return dest.Scan(v)
-	case *int64:
-		return assignAs(dest, v)
-	case *string:
-		return assignAs(dest, v)
-	case *bool:
-		return assignAs(dest, v)
-	case *[]byte:
-		return assignAs(dest, v)
-	case *sql.RawBytes:
-		return assignAs((*[]byte)(dest), v)
-	}
-	return fmt.Errorf("cannot scan into %T", dest)
-}
-
-func assignAs[T any](dest *T, v any) error {
-	var column sql.Null[T]
-	err := column.Scan(v)
-	*dest = column.V
-	return err
 }
 
 func (c *postgresConnection) beginView() {

@@ -27,6 +27,7 @@ func TestPostgres(t *testing.T) {
 		for name, test := range map[string]func(*testing.T, string){
 			"QueriesAnswerAsOnSQLite":          testQueriesAnswerAsOnSQLite,
 			"CopyKeepsEveryRowAndKey":          testCopyKeepsEveryRowAndKey,
+			"IndexesAgreeWithAModel":           testIndexesAgreeWithAModel,
 			"LapsedInstanceSeesACopy":          testLapsedInstanceSeesACopy,
 			"InstancesStartAndCountTogether":   testInstancesStartAndCountTogether,
 			"CommitWakesOtherInstances":        testCommitWakesOtherInstances,

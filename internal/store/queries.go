@@ -1,8 +1,9 @@
 package store
 
 import (
-	"database/sql"
+	"cmp"
 	"encoding/hex"
+	"slices"
 	"strings"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
@@ -12,21 +13,26 @@ import (
 // Operations is the table of operations.
 type Operations struct {
 	*Table[int64, *record.Operation]
+	queue, idempotencyKey, token *index[int64, *record.Operation]
+}
+
+func newOperations(t *Table[int64, *record.Operation]) Operations {
+	return Operations{t, t.longIndexOn("queue"), t.indexOn("idempotency_key"), t.indexOn("token")}
 }
 
 // ByIdempotencyKey returns the operation with a key, or nil.
 func (t Operations) ByIdempotencyKey(key string) *record.Operation {
-	return t.first("idempotency_key = ?", key)
+	return t.idempotencyKey.first(key)
 }
 
 // Head returns the oldest operation in a queue, or nil.
 func (t Operations) Head(queue string) *record.Operation {
-	return t.first("queue = ? ORDER BY id", queue)
+	return t.queue.first(queue)
 }
 
 // InQueue returns a queue's operations in order.
 func (t Operations) InQueue(queue string) []*record.Operation {
-	return t.where("queue = ? ORDER BY id", queue)
+	return t.queue.all(queue)
 }
 
 // Running returns the running operations of the queues whose names have a prefix and come after a name.
@@ -36,22 +42,45 @@ func (t Operations) Running(prefix, after string, limit int) []*record.Operation
 
 // RunningFor returns the running operations in the queues of an endpoint, or of a number that has none.
 func (t Operations) RunningFor(endpoint, number string) []*record.Operation {
-	queue := RequestQueue(endpoint, number)
-	return t.where("queue IN (?, ?, ?) AND state = 2", queue, WakeQueue(false, endpoint, number), WakeQueue(true, endpoint, number))
+	running := func(op *record.Operation) bool { return op.Api.State == pb.OperationState_OPERATION_STATE_RUNNING }
+	var found []*record.Operation
+	for _, queue := range []string{WakeQueue(true, endpoint, number), RequestQueue(endpoint, number), WakeQueue(false, endpoint, number)} {
+		found = append(found, t.search(queue, running, "state = 2 ORDER BY id")...)
+	}
+	return found
 }
 
 // QueueLength counts a queue's operations.
-func (t Operations) QueueLength(queue string) int { return int(t.count("queue = ?", queue)) }
+func (t Operations) QueueLength(queue string) int { return len(t.queue.keys(queue)) }
+
+// shortQueue is the longest queue that is searched in memory. The database searches a longer one without decoding it.
+const shortQueue = 8
+
+// search returns the operations in a queue that meet a condition, which is given both in Go and in SQL.
+func (t Operations) search(queue string, meets func(*record.Operation) bool, condition string, args ...any) []*record.Operation {
+	if t.QueueLength(queue) <= shortQueue {
+		return slices.DeleteFunc(t.InQueue(queue), func(op *record.Operation) bool { return !meets(op) })
+	}
+	if t.tx.lookingAhead {
+		return nil
+	}
+	return t.where("queue = ? AND "+condition, append([]any{queue}, args...)...)
+}
 
 // Replaceable returns the operations in a queue with a replace key.
 func (t Operations) Replaceable(queue, key string) []*record.Operation {
-	return t.where("queue = ? AND replace_key = ?", queue, key)
+	return t.search(queue, func(op *record.Operation) bool { return key != "" && op.Api.Spec.GetReplaceKey() == key }, "replace_key = ? ORDER BY id", key)
 }
 
 // Waker returns, of the operations in a queue after an id that are to wake its
 // device, the one that can wait longest; or nil.
 func (t Operations) Waker(queue string, after int64) *record.Operation {
-	return t.first("queue = ? AND id > ? AND wakes IS NOT NULL ORDER BY due DESC", queue, after)
+	wakes := func(op *record.Operation) bool { return op.Api.Id > after && op.Wakes }
+	found := t.search(queue, wakes, "id > ? AND wakes IS NOT NULL ORDER BY due DESC, id LIMIT 1", after)
+	if len(found) == 0 {
+		return nil
+	}
+	return slices.MaxFunc(found, func(a, b *record.Operation) int { return cmp.Compare(operationDue(a), operationDue(b)) })
 }
 
 // HostDue returns the oldest operations that wait for one host, or for any if that is "".
@@ -61,7 +90,9 @@ func (t Operations) HostDue(host string, limit int) []*record.Operation {
 
 // ByToken returns the operations that use a token, the newest first.
 func (t Operations) ByToken(token []byte) []*record.Operation {
-	return t.where("token = ? ORDER BY id DESC", hex.EncodeToString(token))
+	found := t.token.all(hex.EncodeToString(token))
+	slices.Reverse(found)
+	return found
 }
 
 // ByMessageID returns the newest operation whose message to a number has an id, or nil.
@@ -113,21 +144,24 @@ func (t Operations) Batch(name string) map[pb.OperationState]int64 {
 // Messages is the outbox, and the log of all SMS.
 type Messages struct {
 	*Table[int64, *record.Message]
+	inboundKey *index[int64, *record.Message]
+}
+
+func newMessages(t *Table[int64, *record.Message]) Messages {
+	return Messages{t, t.indexOn("inbound_key")}
 }
 
 // Lanes returns the lanes in which messages wait for a bearer.
 func (t Messages) Lanes() (lanes []string) {
 	t.flush()
+	var lane string
 	// One seek a lane, where DISTINCT would read the whole index.
-	for last := ""; ; {
-		var next sql.NullString
-		t.tx.session.each("SELECT lane FROM messages WHERE lane > ? ORDER BY lane LIMIT 1", []any{last}, []any{&next}, func() {})
-		if !next.Valid {
-			return lanes
-		}
-		last = next.String
-		lanes = append(lanes, last)
-	}
+	t.tx.session.each(`WITH RECURSIVE lanes (name) AS (
+			SELECT (SELECT lane FROM messages WHERE lane > '' ORDER BY lane LIMIT 1)
+			UNION ALL
+			SELECT (SELECT lane FROM messages WHERE lane > name ORDER BY lane LIMIT 1) FROM lanes WHERE name IS NOT NULL)
+		SELECT name FROM lanes WHERE name IS NOT NULL`, nil, []any{&lane}, func() { lanes = append(lanes, lane) })
+	return lanes
 }
 
 // Ready returns the first messages of a lane: by priority, then the oldest.
@@ -167,7 +201,7 @@ func (t Messages) Unsealed(number string) []*record.Message {
 }
 
 // Seen reports whether an inbound message with a key is kept.
-func (t Messages) Seen(key string) bool { return t.count("inbound_key = ?", key) > 0 }
+func (t Messages) Seen(key string) bool { return t.inboundKey.first(key) != nil }
 
 // Latest returns the newest messages to and from a number.
 func (t Messages) Latest(number string, limit int) []*record.Message {
@@ -191,10 +225,15 @@ func (t Events) Latest(subject string, limit int) []*pb.Event {
 // Exchanges is the table of CoAP messages from devices.
 type Exchanges struct {
 	*Table[int64, *record.Exchange]
+	digest *index[int64, *record.Exchange]
+}
+
+func newExchanges(t *Table[int64, *record.Exchange]) Exchanges {
+	return Exchanges{t, t.indexOn("digest")}
 }
 
 // ByKey returns the exchange with a key, or nil.
-func (t Exchanges) ByKey(key string) *record.Exchange { return t.first("digest = ?", key) }
+func (t Exchanges) ByKey(key string) *record.Exchange { return t.digest.first(key) }
 
 // Observers returns the exchanges through which a number observes the host.
 func (t Exchanges) Observers(number string) []*record.Exchange {
@@ -204,19 +243,29 @@ func (t Exchanges) Observers(number string) []*record.Exchange {
 // Devices is the table of devices.
 type Devices struct {
 	*Table[string, *record.Device]
+	number, location *index[string, *record.Device]
+}
+
+func newDevices(t *Table[string, *record.Device]) Devices {
+	return Devices{t, t.indexOn("number"), t.indexOn("location")}
 }
 
 // ByNumber returns the device with a number, or nil.
-func (t Devices) ByNumber(number string) *record.Device { return t.byAlias("number = ?", number) }
+func (t Devices) ByNumber(number string) *record.Device { return t.number.first(number) }
 
 // Rival returns another device that has the same number as d, or nil.
 func (t Devices) Rival(d *record.Device) *record.Device {
-	return t.first("number = ? AND endpoint <> ?", d.Api.Number, d.Api.Endpoint)
+	for _, other := range t.number.all(d.Api.Number) {
+		if other.Api.Endpoint != d.Api.Endpoint {
+			return other
+		}
+	}
+	return nil
 }
 
 // ByLocation returns the device registered at a location, or nil.
 func (t Devices) ByLocation(location string) *record.Device {
-	return t.first("location = ?", ShortKey(location))
+	return t.location.first(ShortKey(location))
 }
 
 // afterAll sorts after every character of a name.

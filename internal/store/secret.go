@@ -52,7 +52,7 @@ func (s *Store) useKey(kek []byte) error {
 				t.reseal()
 			}
 			tx.EditMeta().KeyCheck = s.kek.Seal(nil, nil, nil, []byte(keyCheck))
-			tx.OnCommit(func() {
+			tx.beforeNext(func() {
 				// The rows are encrypted even if this fails; only free pages may keep old ones.
 				_ = tx.guard(func(tx *Tx) error {
 					tx.session.wipeOldSecrets()

@@ -6,6 +6,8 @@ import "database/sql"
 type database interface {
 	// connection returns one that connects when it is first used.
 	connection() connection
+	// sync returns once every commit so far is on disk.
+	sync() error
 	close() error
 }
 
@@ -29,10 +31,19 @@ type connection interface {
 	close()
 }
 
-type session struct{ connection }
+type session struct {
+	connection
+	// changes counts all that a function can do to a transaction, to tell whether one has done anything.
+	changes int
+}
+
+func (s *session) exec(query string, args ...any) {
+	s.changes++
+	s.connection.exec(query, args...)
+}
 
 // number returns the one value of a query, or 0 for NULL or no row.
-func (s session) number(query string, args ...any) int64 {
+func (s *session) number(query string, args ...any) int64 {
 	var n sql.NullInt64
 	s.each(query, args, []any{&n}, func() {})
 	return n.Int64

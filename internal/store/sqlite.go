@@ -28,11 +28,30 @@ type sqlite struct {
 	path string
 	db   *sql.DB
 	lock io.Closer
+	// log is SQLite's write-ahead log, once it has been synced.
+	log *os.File
 }
 
 func (s *sqlite) connection() connection { return &sqliteConnection{path: s.path} }
 
-func (s *sqlite) close() error { return errors.Join(s.db.Close(), s.lock.Close()) }
+func (s *sqlite) close() error {
+	if s.log != nil {
+		_ = s.log.Close() // nothing is written through it
+	}
+	return errors.Join(s.db.Close(), s.lock.Close())
+}
+
+// sync makes the commits in the log durable. SQLite keeps that file while a connection is open, and holds no locks on it.
+func (s *sqlite) sync() error {
+	if s.log == nil {
+		log, err := os.OpenFile(s.path+"-wal", os.O_RDWR, 0)
+		if err != nil {
+			return err
+		}
+		s.log = log
+	}
+	return syncData(s.log)
+}
 
 func sqliteURL(absolute string) string {
 	return "file:" + (&url.URL{Path: filepath.ToSlash(absolute)}).EscapedPath()
@@ -69,7 +88,7 @@ func openSQLite(ctx context.Context, path string) (_ *sqlite, err error) {
 		_ = lock.Close()
 		return nil, err
 	}
-	return &sqlite{path, db, lock}, nil
+	return &sqlite{path: path, db: db, lock: lock}, nil
 }
 
 // makePrivate creates the file, or takes others' access to it away. SQLite
@@ -116,7 +135,11 @@ func migrate(ctx context.Context, db *sql.DB) error {
 	if current > known {
 		return newerFormat(current, known)
 	}
-	_, err = provider.Up(ctx)
+	if _, err := provider.Up(ctx); err != nil {
+		return err
+	}
+	// The last run may have ended before it had synced its latest commits.
+	_, err = db.ExecContext(ctx, "PRAGMA wal_checkpoint(PASSIVE)")
 	return err
 }
 

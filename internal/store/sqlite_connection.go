@@ -3,7 +3,7 @@ package store
 import "github.com/lwm2msms/lwm2m-sms/internal/store/sqlitecall"
 
 // pragmas are the settings of every connection. With synchronous FULL, a commit
-// returns once the log is on the disk.
+// returns once the log is on the disk. The writer alone does without that.
 var pragmas = []string{
 	"busy_timeout(10000)", "journal_mode(WAL)", "synchronous(FULL)", "fullfsync(ON)", "journal_size_limit(33554432)",
 	// A checkpoint copies each page once, however often the log has it.
@@ -46,6 +46,8 @@ func (s *sqliteConnection) beginUpdate() bool {
 		s.exec("PRAGMA cache_size(-8000)")
 		// A statement of several rows keeps a journal of its own, which would spill into a file.
 		s.exec("PRAGMA temp_store(MEMORY)")
+		// The store syncs the log itself, beside the next transaction; see sqlite.sync.
+		s.exec("PRAGMA synchronous(NORMAL)")
 		s.writes = true
 	}
 	s.exec("BEGIN IMMEDIATE")

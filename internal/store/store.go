@@ -1,11 +1,11 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"crypto/cipher"
 	"errors"
 	"fmt"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -15,11 +15,7 @@ import (
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
-const (
-	// maxGroup bounds the functions under one commit, and so the wait of the first.
-	maxGroup = 512
-	readers  = 4
-)
+const readers = 4
 
 // Store is an open database.
 type Store struct {
@@ -33,7 +29,12 @@ type Store struct {
 	mu     sync.RWMutex // held to close jobs
 	closed bool
 	jobs   chan *job
-	done   chan struct{}
+	// verdicts leads from commitLoop to announceLoop, and latest is the last whose commit has begun.
+	verdicts chan *verdict
+	latest   atomic.Pointer[verdict]
+	// unsynced says why the disk may lack a commit, after which nothing more is done.
+	unsynced atomic.Pointer[error]
+	done     chan struct{}
 
 	watchers watchers
 	// sleepsUntil is the time until which the owner of the timers sleeps.
@@ -48,19 +49,18 @@ type Store struct {
 	stopWatching func()
 }
 
-type job struct {
-	fn     func(*Tx) error
-	result chan error
-}
-
 // Open opens the store at a location, which is a file's path or a postgres://
 // URL, creating or upgrading it. A non-empty kek is the key-encryption key.
 func Open(ctx context.Context, location string, kek []byte) (*Store, error) {
 	s := &Store{
-		readers: make(chan *Tx, readers),
-		jobs:    make(chan *job, maxGroup),
-		done:    make(chan struct{}),
+		readers:  make(chan *Tx, readers),
+		jobs:     make(chan *job, maxGroup),
+		verdicts: make(chan *verdict),
+		done:     make(chan struct{}),
 	}
+	none := &verdict{synced: make(chan struct{})}
+	close(none.synced)
+	s.latest.Store(none)
 	s.clock = newClock(shiftOf(ctx), suspended, func() { s.Wake(TimersTopic) })
 	var err error
 	if IsPostgres(location) {
@@ -77,6 +77,7 @@ func Open(ctx context.Context, location string, kek []byte) (*Store, error) {
 		s.readers <- newTx(s)
 	}
 	go s.commitLoop()
+	go s.announceLoop()
 	if err := s.useKey(kek); err != nil {
 		return nil, errors.Join(fmt.Errorf("store %s: %w", location, err), s.Close())
 	}
@@ -129,9 +130,17 @@ var errClosed = refusal.New(pb.Reason_REASON_DRAINING, "the store is closed")
 // clones any that it hands out.
 func (s *Store) Update(fn func(*Tx) error) error { return <-s.Start(fn) }
 
+// UpdateAfter is Update for a function whose look-ups can be foreseen. Those
+// of a whole group are fetched together; lookups makes them as for Tx.Prefetch.
+func (s *Store) UpdateAfter(lookups func(*Tx), fn func(*Tx) error) error {
+	return <-s.start(&job{fn: fn, lookups: lookups})
+}
+
 // Start is Update without the wait. Functions run in the order they were started.
-func (s *Store) Start(fn func(*Tx) error) <-chan error {
-	j := &job{fn, make(chan error, 1)}
+func (s *Store) Start(fn func(*Tx) error) <-chan error { return s.start(&job{fn: fn}) }
+
+func (s *Store) start(j *job) <-chan error {
+	j.result = make(chan error, 1)
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if s.closed {
@@ -143,7 +152,13 @@ func (s *Store) Start(fn func(*Tx) error) <-chan error {
 }
 
 // View runs fn on a snapshot, beside any Update. The records that fn reads are its own.
+// View returns once all that fn can have seen is on disk.
 func (s *Store) View(ctx context.Context, fn func(*Tx) error) error {
+	err := s.view(ctx, fn)
+	return cmp.Or(s.awaitSync(), err)
+}
+
+func (s *Store) view(ctx context.Context, fn func(*Tx) error) error {
 	select {
 	case tx := <-s.readers:
 		defer func() { s.readers <- tx }()
@@ -157,83 +172,4 @@ func (s *Store) View(ctx context.Context, fn func(*Tx) error) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-}
-
-func (s *Store) commitLoop() {
-	defer close(s.done)
-	group := make([]*job, maxGroup)
-	for j := range s.jobs {
-		group[0] = j
-		s.commit(group[:1])
-		clear(group)
-	}
-}
-
-// commit runs a group under one sync. A function that fails may have changed
-// records that others share, so those before it are rolled back and run again
-// without it. That costs the common case no savepoints.
-func (s *Store) commit(group []*job) {
-	for len(group) > 0 {
-		at, err := s.attempt(&group)
-		if at == len(group) {
-			for _, j := range group {
-				j.result <- err
-			}
-			return
-		}
-		s.commit(group[:at:at])
-		group[at].result <- err
-		group = group[at+1:]
-	}
-}
-
-// attempt returns the index of the function that failed, or the group's length
-// and the result of the commit. Functions that are started meanwhile join the
-// group, up to its capacity.
-func (s *Store) attempt(group *[]*job) (int, error) {
-	tx := s.writer
-	at, wrote := -1, false
-	err := tx.guard(func(tx *Tx) error {
-		tx.beginUpdate()
-		for at = 0; at < len(*group) || s.join(group); at++ {
-			tx.now = s.Now()
-			if err := (*group)[at].fn(tx); err != nil {
-				return err
-			}
-		}
-		wrote = tx.commit()
-		return nil
-	})
-	if at < 0 {
-		// No transaction began, and those that wait would each wait as long to learn that.
-		s.join(group)
-		at = len(*group)
-	}
-	if err != nil {
-		tx.rollback()
-		if refusal.ReasonOf(err, 0) == pb.Reason_REASON_STORE_UNAVAILABLE {
-			s.failure.Store(&err)
-		}
-		return at, err
-	}
-	// A full disk lets a commit pass that writes nothing; a server that is down does not.
-	if wrote || s.shared != nil {
-		s.failure.Store(nil)
-	}
-	tx.announce()
-	return at, nil
-}
-
-// join adds the waiting functions to a group, as far as it has room, and reports whether there were any.
-func (s *Store) join(group *[]*job) bool {
-	if len(s.jobs) == 0 {
-		// On one processor no other caller gets to run unless the writer lets it,
-		// and each would have a commit to itself.
-		runtime.Gosched()
-	}
-	n := min(cap(*group)-len(*group), len(s.jobs))
-	for range n {
-		*group = append(*group, <-s.jobs)
-	}
-	return n > 0
 }

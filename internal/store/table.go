@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"database/sql"
 	"fmt"
 
@@ -8,31 +9,34 @@ import (
 )
 
 // layout says how a kind of record lies in its table.
-type layout[K comparable, R proto.Message] struct {
+type layout[K cmp.Ordered, R proto.Message] struct {
 	name, key string
 	keyOf     func(R) K
 	// columns are derived from the record by values, each as an int64, a string
 	// or nil. A column "due" comes first.
 	columns []string
 	values  func(R) []any
-	// alias is the bit of a column by which single rows are often looked up; see byAlias.
-	alias uint32
 	// secret rows are encrypted under the key-encryption key.
 	secret bool
 	// topics tells the watchers of a record that was put.
 	topics func(*Tx, R)
+	// lookUp foresees the look-ups for a record that is due; see Tx.Prefetch.
+	lookUp func(*Tx, R)
 }
 
 // Table holds one kind of record. Within a transaction a key always gives the
 // same pointer, so layers that change one record need not know of each other.
 // A change must be followed by Put. Rows are written once, as late as possible.
-type Table[K comparable, R proto.Message] struct {
+type Table[K cmp.Ordered, R proto.Message] struct {
 	layout[K, R]
-	tx    *Tx
-	rows  map[K]*row[K, R]
-	dirty []*row[K, R]
-	// aliases holds what byAlias has found, or has not.
-	aliases map[string]R
+	tx   *Tx
+	rows map[K]*row[K, R]
+	// dirty rows are to be written, and unsettled ones have been put since the last look-up in an index.
+	dirty, unsettled []*row[K, R]
+	indexes          []*index[K, R]
+	wanted           wanted[K]
+	// firstDue is no later than any row's due time, or 0 if none has one. It holds only while Tx.duesRead is set.
+	firstDue int64
 	// handedOut serves the audit.
 	handedOut []*row[K, R]
 
@@ -42,13 +46,18 @@ type Table[K comparable, R proto.Message] struct {
 	pending pending
 }
 
-type row[K comparable, R proto.Message] struct {
-	key    K
-	record R
-	exists bool
-	dirty  bool
+type row[K cmp.Ordered, R proto.Message] struct {
+	table            *Table[K, R]
+	key              K
+	record           R
+	exists           bool
+	dirty, unsettled bool
+	// columns are those of the record when it was last settled.
+	columns []any
 	// stored are the columns in the database, or nil if they are not known.
 	stored []any
+	// change is what the row's next statement does.
+	change uint32
 	// size is that of the body when it was last read or written.
 	size int
 	// saved and handedOut serve the audit.
@@ -59,7 +68,7 @@ type row[K comparable, R proto.Message] struct {
 // rowOverhead is roughly what a cached row costs beside its body.
 const rowOverhead = 64
 
-func newTable[K comparable, R proto.Message](tx *Tx, l layout[K, R]) *Table[K, R] {
+func newTable[K cmp.Ordered, R proto.Message](tx *Tx, l layout[K, R]) *Table[K, R] {
 	if l.values == nil {
 		l.values = func(R) []any { return []any{} }
 	}
@@ -75,27 +84,36 @@ func newTable[K comparable, R proto.Message](tx *Tx, l layout[K, R]) *Table[K, R
 // Get returns the record with a key, or nil.
 func (t *Table[K, R]) Get(key K) R {
 	r, ok := t.rows[key]
+	if !ok && t.tx.lookingAhead {
+		t.wanted.add(t.tx, key)
+		var none R
+		return none
+	}
 	if !ok {
-		t.load(t.get, key)
+		t.each(t.get, []any{key}, func(*row[K, R]) {})
 		r = t.row(key)
 	}
 	return t.handOut(r)
 }
 
+// exists reports whether the cache has a record with a key.
+func (t *Table[K, R]) exists(key K) bool {
+	r := t.rows[key]
+	return r != nil && r.exists
+}
+
 // Put saves a new or changed record.
 func (t *Table[K, R]) Put(record R) {
 	r := t.row(t.keyOf(record))
-	if any(r.record) != any(record) {
-		t.aliases = nil
-	}
 	r.record, r.exists = record, true
 	t.markDirty(r)
 }
 
 // append encodes a record with a new key at once. Get may not be asked for it.
 func (t *Table[K, R]) append(record R) {
-	r := row[K, R]{key: t.keyOf(record), record: record}
+	r := row[K, R]{key: t.keyOf(record), record: record, columns: t.values(record), change: rowPut}
 	t.tx.wrote = true
+	t.tx.session.changes++
 	t.write(&r)
 	t.resize(&r, 0)
 }
@@ -104,18 +122,8 @@ func (t *Table[K, R]) append(record R) {
 func (t *Table[K, R]) Delete(record R) {
 	r := t.row(t.keyOf(record))
 	var none R
-	r.record, r.exists, t.aliases = none, false, nil
+	r.record, r.exists = none, false
 	t.markDirty(r)
-}
-
-// EachDue calls act with up to limit records whose time has come, the earliest
-// first. It passes over one that an earlier call has put off or removed.
-func (t *Table[K, R]) EachDue(limit int, act func(R)) {
-	for _, record := range t.where("due <= ? ORDER BY due LIMIT ?", t.tx.now.UnixNano(), limit) {
-		if due, _ := t.values(record)[0].(int64); t.tx.Passed(due) && t.rows[t.keyOf(record)].exists {
-			act(record)
-		}
-	}
 }
 
 // All returns every record of a table that is known to be small.
@@ -124,7 +132,7 @@ func (t *Table[K, R]) All() []R { return t.where("1 = 1 ORDER BY 1") }
 func (t *Table[K, R]) row(key K) *row[K, R] {
 	r, ok := t.rows[key]
 	if !ok {
-		r = &row[K, R]{key: key}
+		r = &row[K, R]{table: t, key: key}
 		t.rows[key] = r
 		t.tx.cached += rowOverhead
 	}
@@ -137,14 +145,19 @@ func (t *Table[K, R]) resize(r *row[K, R], size int) {
 }
 
 func (t *Table[K, R]) markDirty(r *row[K, R]) {
+	t.tx.session.changes++
 	if !r.dirty {
 		r.dirty = true
 		t.dirty = append(t.dirty, r)
 	}
+	if !r.unsettled {
+		r.unsettled = true
+		t.unsettled = append(t.unsettled, r)
+	}
 }
 
 // where returns the records that a condition selects. The condition is always
-// a constant: values go in args.
+// a constant: values go in args. It writes the table first, which an index does not.
 func (t *Table[K, R]) where(condition string, args ...any) []R {
 	t.flush()
 	query, ok := t.selects[condition]
@@ -162,63 +175,66 @@ func (t *Table[K, R]) first(condition string, args ...any) (record R) {
 	return record
 }
 
-// byAlias is first for a condition on the alias column. It remembers its answer
-// until a row comes, goes or changes that column.
-func (t *Table[K, R]) byAlias(condition, value string) R {
-	t.flush()
-	record, ok := t.aliases[value]
-	if !ok {
-		record = t.first(condition, value)
-		if t.aliases == nil {
-			t.aliases = map[string]R{}
-		}
-		t.aliases[value] = record
-		t.tx.cached += rowOverhead
-	} else if auditing && record.ProtoReflect().IsValid() {
-		t.handOut(t.row(t.keyOf(record)))
-	}
-	return record
-}
-
 func (t *Table[K, R]) count(condition string, args ...any) int64 {
 	t.flush()
 	return t.tx.session.number("SELECT COUNT(*) FROM "+t.name+" WHERE "+condition, args...)
 }
 
-func (t *Table[K, R]) nextDue() int64 {
-	if !t.timed() {
-		return 0
-	}
-	t.flush()
-	return t.tx.session.number("SELECT MIN(due) FROM " + t.name + " WHERE due IS NOT NULL")
+func (t *Table[K, R]) load(query string, args ...any) (found []R) {
+	t.each(query, args, func(r *row[K, R]) { found = append(found, t.handOut(r)) })
+	return found
 }
 
-func (t *Table[K, R]) timed() bool { return len(t.columns) > 0 && t.columns[0] == "due" }
-
-func (t *Table[K, R]) load(query string, args ...any) (found []R) {
+// each visits the records whose keys and bodies a query selects.
+func (t *Table[K, R]) each(query string, args []any, visit func(*row[K, R])) {
 	var key K
 	var body sql.RawBytes
 	t.tx.session.each(query, args, []any{&key, &body}, func() {
-		r := t.row(key)
-		if !r.exists {
-			plain := []byte(body)
-			if t.secret {
-				plain = t.tx.store.unseal(fmt.Sprint(t.name, key), plain)
-			}
-			r.record = r.record.ProtoReflect().New().Interface().(R)
-			check(proto.Unmarshal(plain, r.record))
-			r.exists, r.stored = true, t.values(r.record)
-			t.resize(r, len(body))
+		if r := t.decode(key, body); r.exists {
+			visit(r)
 		}
-		found = append(found, t.handOut(r))
 	})
-	return found
+}
+
+// decode returns the cached row with a key, which it first makes of a body if need be.
+func (t *Table[K, R]) decode(key K, body []byte) *row[K, R] {
+	r := t.row(key)
+	if r.exists || r.dirty {
+		return r
+	}
+	plain := body
+	if t.secret {
+		plain = t.tx.store.unseal(fmt.Sprint(t.name, key), plain)
+	}
+	r.record = r.record.ProtoReflect().New().Interface().(R)
+	check(proto.Unmarshal(plain, r.record))
+	r.exists, r.columns = true, t.values(r.record)
+	r.stored = r.columns
+	t.resize(r, len(body))
+	return r
 }
 
 func (t *Table[K, R]) forget() {
 	if len(t.rows) > 0 {
 		t.rows = map[K]*row[K, R]{}
 	}
-	t.dirty, t.handedOut = nil, nil
-	t.aliases, t.pending = nil, pending{}
+	for _, x := range t.indexes {
+		if len(x.sets) > 0 {
+			x.sets = map[string]keySet[K]{}
+		}
+		x.wanted = nil
+	}
+	t.dirty, t.unsettled, t.handedOut = nil, nil, nil
+	t.wanted, t.pending = nil, pending{}
+}
+
+// evict takes a row out of the cache, so that it is read anew. It reports false for
+// one that is not written yet, unless that is Meta, which is changed only through EditMeta.
+func (r *row[K, R]) evict() bool {
+	if r.dirty {
+		return any(r.table) == any(r.table.tx.meta)
+	}
+	delete(r.table.rows, r.key)
+	r.exists = false
+	return true
 }

@@ -35,7 +35,7 @@ type tables struct {
 
 func newTables(tx *Tx) tables {
 	return tables{
-		Operations: Operations{newTable(tx, layout[int64, *record.Operation]{
+		Operations: newOperations(newTable(tx, layout[int64, *record.Operation]{
 			name: "operations", key: "id", keyOf: func(r *record.Operation) int64 { return r.Api.Id },
 			columns: []string{
 				"due", "state", "endpoint", "number", "queue", "wakes", "replace_key", "host_due",
@@ -47,21 +47,22 @@ func newTables(tx *Tx) tables {
 				byMessage := r.Goal == record.Goal_GOAL_ACCEPTED && r.Message != 0
 				byNumber := r.Request != nil || r.Api.Endpoint == "" && !byMessage
 				return []any{
-					when(!r.Api.Done, earlier(r.TimerEnd, Nanos(r.Api.DeadlineTime))), int64(r.Api.State),
+					when(!r.Api.Done, operationDue(r)), int64(r.Api.State),
 					orNull(r.Api.Endpoint), when(byNumber, r.Api.Number), orNull(r.Queue),
 					when(r.Wakes, int64(1)), orNull(r.Api.Spec.GetReplaceKey()), when(r.HostDue, hostKey(r.Host)),
 					orNull(r.Api.Spec.GetIdempotencyKey()), orNull(hex.EncodeToString(r.Request.GetToken())),
 					when(r.Request != nil, int64(r.Request.GetMessageId())), orNull(r.Api.Batch),
 				}
 			},
+			lookUp: (*Tx).LookUpOperation,
 			topics: func(tx *Tx, r *record.Operation) {
 				tx.signal(OperationTopic(r.Api.Id))
 				if r.HostDue || r.Lease != "" {
 					tx.signal(LeasesTopic)
 				}
 			},
-		})},
-		Messages: Messages{newTable(tx, layout[int64, *record.Message]{
+		})),
+		Messages: newMessages(newTable(tx, layout[int64, *record.Message]{
 			name: "messages", key: "id", keyOf: func(r *record.Message) int64 { return r.Api.Id },
 			columns: []string{"due", "number", "lane", "priority", "owner", "unsealed", "inbound_key", "operation"},
 			values: func(r *record.Message) []any {
@@ -71,12 +72,17 @@ func newTables(tx *Tx) tables {
 					orNull(r.Api.OperationId),
 				}
 			},
+			lookUp: func(tx *Tx, r *record.Message) {
+				if r.Stage != record.Stage_STAGE_DONE {
+					tx.LookUpMessage(r)
+				}
+			},
 			topics: func(tx *Tx, r *record.Message) {
 				if inLane(r) {
 					tx.signal(OutboxTopic)
 				}
 			},
-		})},
+		})),
 		Events: Events{newTable(tx, layout[int64, *pb.Event]{
 			name: "events", key: "id", keyOf: (*pb.Event).GetId,
 			columns: []string{"subject"},
@@ -85,23 +91,24 @@ func newTables(tx *Tx) tables {
 				return []any{when(e.GetOperation() == nil && e.GetSms() == nil, orNull(cmp.Or(e.Endpoint, e.Number)))}
 			},
 		})},
-		Exchanges: Exchanges{newTable(tx, layout[int64, *record.Exchange]{
+		Exchanges: newExchanges(newTable(tx, layout[int64, *record.Exchange]{
 			name: "exchanges", key: "id", keyOf: (*record.Exchange).GetId,
 			columns: []string{"due", "digest", "observer"},
 			values: func(r *record.Exchange) []any {
 				return []any{earlier(r.AckTime, r.ExpireTime), r.Key, when(r.Observer != nil, r.Number)}
 			},
-		})},
-		Devices: Devices{newTable(tx, layout[string, *record.Device]{
+		})),
+		Devices: newDevices(newTable(tx, layout[string, *record.Device]{
 			name: "devices", key: "endpoint", keyOf: func(r *record.Device) string { return r.Api.Endpoint },
-			columns: []string{"due", "number", "location", "health", "search", "labels"}, alias: 1 << 1,
+			columns: []string{"due", "number", "location", "health", "search", "labels"},
 			values: func(r *record.Device) []any {
 				registration := r.Api.Registration
 				due := earlier(r.AwakeUntil, RegistrationEnd(r))
 				health, search, labels := filterColumns(r)
 				return []any{orNull(due), orNull(r.Api.Number), orNull(ShortKey(registration.GetLocation())), health, search, labels}
 			},
-		})},
+			lookUp: func(tx *Tx, r *record.Device) { tx.LookUpDevice(r.Api.Endpoint) },
+		})),
 		Observations: Observations{newTable(tx, layout[string, *record.Observation]{
 			name: "observations", key: "name", keyOf: (*record.Observation).GetKey,
 			columns: []string{"due", "id", "number"},
@@ -125,6 +132,7 @@ func newTables(tx *Tx) tables {
 		Peers: newTable(tx, layout[string, *record.Peer]{
 			name: "peers", key: "number", keyOf: (*record.Peer).GetNumber,
 			columns: []string{"due"}, values: onlyDue[*record.Peer],
+			lookUp: func(tx *Tx, r *record.Peer) { tx.Devices.ByNumber(r.Number) },
 		}),
 		Receipts: Receipts{newTable(tx, layout[string, *record.Receipt]{
 			name: "receipts", key: "name", keyOf: (*record.Receipt).GetKey,
@@ -154,6 +162,10 @@ func newTables(tx *Tx) tables {
 			name: "meta", key: "id", keyOf: func(*record.Meta) int64 { return 1 },
 		}),
 	}
+}
+
+func operationDue(op *record.Operation) int64 {
+	return earlier(op.TimerEnd, Nanos(op.Api.DeadlineTime))
 }
 
 // Nanos returns an API time as records hold it.

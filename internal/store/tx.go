@@ -1,6 +1,7 @@
 package store
 
 import (
+	"crypto/rand"
 	"fmt"
 	"math"
 	"runtime/debug"
@@ -30,21 +31,34 @@ type Tx struct {
 	cached  int
 	wrote   bool
 
+	// duesRead says that each table knows its firstDue.
+	duesRead bool
 	earliest int64
 	topics   []Topic
 	hooks    []func()
+	// next run on the writer, between this commit and its next transaction.
+	next []func()
+
+	// lent holds the rows that the running function has been given.
+	lent []interface{ evict() bool }
+	// lookingAhead is set during a Prefetch, and misses counts its look-ups that found nothing in memory.
+	lookingAhead bool
+	misses       int
+	// seed is new for each transaction.
+	seed [16]byte
 }
 
 type anyTable interface {
 	flush()
 	forget()
-	nextDue() int64
+	dueColumn() (string, *int64)
 	reseal()
 	unsaved() string
+	appendWanted([]query) []query
 }
 
 func newTx(s *Store) *Tx {
-	tx := &Tx{store: s, session: session{s.db.connection()}, earliest: math.MaxInt64}
+	tx := &Tx{store: s, session: session{connection: s.db.connection()}, earliest: math.MaxInt64}
 	tx.tables = newTables(tx)
 	return tx
 }
@@ -63,7 +77,20 @@ func (tx *Tx) Passed(t int64) bool { return t != 0 && t <= tx.now.UnixNano() }
 func (tx *Tx) Timestamp() *timestamppb.Timestamp { return timestamppb.New(tx.now) }
 
 // OnCommit runs fn once the transaction is on disk. It must not block.
-func (tx *Tx) OnCommit(fn func()) { tx.hooks = append(tx.hooks, fn) }
+func (tx *Tx) OnCommit(fn func()) {
+	tx.session.changes++
+	tx.hooks = append(tx.hooks, fn)
+}
+
+// beforeNext runs fn after the commit, and before the next transaction begins.
+func (tx *Tx) beforeNext(fn func()) {
+	tx.session.changes++
+	tx.next = append(tx.next, fn)
+}
+
+// random returns bytes that nobody can foresee, and that are the same for one name
+// throughout a transaction. So a Prefetch can look up what a function will draw.
+func (tx *Tx) random(name string) []byte { return Digest(append(tx.seed[:], name...)) }
 
 // Meta returns the store's counters for reading.
 func (tx *Tx) Meta() *record.Meta {
@@ -100,8 +127,12 @@ type abandoned struct{ err error }
 
 func check(err error) {
 	if err != nil {
-		panic(abandoned{refusal.New(pb.Reason_REASON_STORE_UNAVAILABLE, "the store is unavailable: %v", err)})
+		panic(abandoned{outage(err)})
 	}
+}
+
+func outage(cause error) error {
+	return refusal.New(pb.Reason_REASON_STORE_UNAVAILABLE, "the store is unavailable: %v", cause)
 }
 
 // guard turns every panic of fn into an error, so that one poisonous message
@@ -127,6 +158,10 @@ func (tx *Tx) beginView() {
 }
 
 func (tx *Tx) beginUpdate() {
+	if err := tx.store.unsynced.Load(); err != nil {
+		panic(abandoned{*err})
+	}
+	_, _ = rand.Read(tx.seed[:]) // it never fails
 	stale := tx.session.beginUpdate()
 	if stale {
 		tx.forget()
@@ -136,8 +171,8 @@ func (tx *Tx) beginUpdate() {
 	tx.keepTime(stale)
 }
 
-// commit reports whether the transaction wrote anything.
-func (tx *Tx) commit() bool {
+// commit ends the transaction, and notes in its verdict what is to be told once it is on disk.
+func (tx *Tx) commit(v *verdict) {
 	for _, t := range tx.all {
 		t.flush()
 		if change := t.unsaved(); change != "" {
@@ -148,7 +183,20 @@ func (tx *Tx) commit() bool {
 	if tx.cached > cacheBytes {
 		tx.forget()
 	}
-	return tx.wrote
+	if tx.earliest < tx.store.sleepsUntil.Load() {
+		tx.store.sleepsUntil.Store(tx.earliest)
+		tx.signal(TimersTopic)
+	}
+	v.wrote, v.hooks, v.topics = tx.wrote, tx.hooks, tx.topics
+	for _, fn := range tx.next {
+		fn()
+	}
+	tx.reset()
+}
+
+func (tx *Tx) reset() {
+	tx.hooks, tx.next, tx.topics = nil, nil, nil
+	tx.earliest, tx.duesRead = math.MaxInt64, false
 }
 
 func (tx *Tx) rollback() {
@@ -162,35 +210,4 @@ func (tx *Tx) forget() {
 		t.forget()
 	}
 	tx.cached = 0
-}
-
-func (tx *Tx) reset() {
-	clear(tx.hooks)
-	tx.hooks, tx.topics, tx.earliest = tx.hooks[:0], tx.topics[:0], math.MaxInt64
-}
-
-// announce tells the world of a commit.
-func (tx *Tx) announce() {
-	if tx.earliest < tx.store.sleepsUntil.Load() {
-		tx.store.sleepsUntil.Store(tx.earliest)
-		tx.signal(TimersTopic)
-	}
-	for _, hook := range tx.hooks {
-		hook()
-	}
-	tx.store.watchers.wake(tx.topics)
-	tx.reset()
-}
-
-// NextDue returns the earliest time at which a record is due, but none after
-// latest. From then on TimersTopic tells of any that is due earlier.
-func (tx *Tx) NextDue(latest time.Time) time.Time {
-	next := latest.UnixNano()
-	for _, t := range tx.all {
-		if due := t.nextDue(); due != 0 {
-			next = min(next, due)
-		}
-	}
-	tx.store.sleepsUntil.Store(next)
-	return time.Unix(0, next)
 }

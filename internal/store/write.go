@@ -1,9 +1,11 @@
 package store
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"math/bits"
+	"slices"
 	"strings"
 
 	"google.golang.org/protobuf/proto"
@@ -15,9 +17,9 @@ const maxRows = 16
 
 // A change is a bit for each column that is set beside the body, or one of these.
 const (
+	rowRemoved = math.MaxUint32
 	// rowPut sets every column of a row that may or may not be there.
-	rowPut     = math.MaxUint32
-	rowRemoved = rowPut - 1
+	rowPut = rowRemoved >> 1
 )
 
 // statementKey names a statement that makes one kind of change to so many rows.
@@ -36,11 +38,18 @@ type pending struct {
 
 // flush brings the table up to date with its records.
 func (t *Table[K, R]) flush() {
+	t.settle()
+	for _, r := range t.dirty {
+		r.change = r.changeToWrite()
+	}
+	// Rows that are alike come together. Removals come first, since they may free a unique value.
+	slices.SortFunc(t.dirty, func(a, b *row[K, R]) int {
+		return cmp.Or(cmp.Compare(b.change, a.change), cmp.Compare(a.key, b.key))
+	})
 	for _, r := range t.dirty {
 		t.tx.wrote, r.dirty = true, false
 		if r.exists {
 			t.write(r)
-			t.noteSaved(r)
 		} else {
 			t.begin(rowRemoved, r.key)
 			r.stored = nil
@@ -51,20 +60,24 @@ func (t *Table[K, R]) flush() {
 	t.send()
 }
 
-func (t *Table[K, R]) write(r *row[K, R]) {
-	values, change := t.values(r.record), uint32(rowPut)
-	if r.stored != nil {
-		// Setting a column rewrites its index entries, changed or not.
-		change = 0
-		for i, v := range values {
-			if v != r.stored[i] {
-				change |= 1 << i
-			}
+func (r *row[K, R]) changeToWrite() (change uint32) {
+	switch {
+	case !r.exists:
+		return rowRemoved
+	case r.stored == nil:
+		return rowPut
+	}
+	// Setting a column rewrites its index entries, changed or not.
+	for i, v := range r.columns {
+		if v != r.stored[i] {
+			change |= 1 << i
 		}
 	}
-	if change&t.alias != 0 {
-		t.aliases = nil
-	}
+	return change
+}
+
+func (t *Table[K, R]) write(r *row[K, R]) {
+	values, change := r.columns, r.change
 	t.begin(change, r.key)
 	t.pending.args = append(t.pending.args, t.encode(r))
 	for i, v := range values {
@@ -75,6 +88,7 @@ func (t *Table[K, R]) write(r *row[K, R]) {
 	r.stored = values
 	if t.timed() && values[0] != nil {
 		t.tx.earliest = min(t.tx.earliest, values[0].(int64))
+		t.firstDue = earlier(t.firstDue, values[0].(int64))
 	}
 	if t.topics != nil {
 		t.topics(t.tx, r.record)
@@ -97,7 +111,7 @@ func (t *Table[K, R]) encode(r *row[K, R]) []byte {
 	return body
 }
 
-// begin adds a row to the pending ones. Rows reach the database in their order.
+// begin adds a row to the pending ones.
 func (t *Table[K, R]) begin(change uint32, key K) {
 	p := &t.pending
 	if p.change != change || p.rows == maxRows {
@@ -118,7 +132,7 @@ func (t *Table[K, R]) send() {
 			query = t.statement(s)
 			t.writes[s] = query
 		}
-		t.tx.session.exec(query, args[:n]...)
+		t.tx.session.connection.exec(query, args[:n]...)
 		args, p.rows = args[n:], p.rows-s.rows
 	}
 	p.args, p.bodies = p.args[:0], p.bodies[:0]

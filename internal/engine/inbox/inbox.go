@@ -66,17 +66,31 @@ func (i *Inbox) from(tx *store.Tx, number string) sender {
 	return sender{i.env.Peer(tx, number), i.env}
 }
 
+func (i *Inbox) numberOf(in modem.Inbound) string {
+	number, err := phone.FromNetwork(in.From, in.National, i.env.Settings.Load().Region)
+	if err != nil {
+		return store.Text(in.From[:min(len(in.From), 32)]) // a name
+	}
+	return number
+}
+
 // Key returns what marks an SMS in the store, so that a repeat is recognised.
 func Key(bearer *route.Bearer, in modem.Inbound) string {
 	return bearer.Kind + " " + store.ShortKey(store.Text(in.Key))
 }
 
+// LookUp foresees the look-ups of Receive, and returns the sender's number.
+func (i *Inbox) LookUp(tx *store.Tx, bearer *route.Bearer, in modem.Inbound) string {
+	if in.Key != "" {
+		tx.Messages.Seen(Key(bearer, in))
+	}
+	peer.LookUpTraffic(tx, bearer.Name)
+	return i.numberOf(in)
+}
+
 // Receive stores an SMS, and acts on the message that it completes.
 func (i *Inbox) Receive(tx *store.Tx, bearer *route.Bearer, in modem.Inbound) {
-	number, err := phone.FromNetwork(in.From, in.National, i.env.Settings.Load().Region)
-	if err != nil {
-		number = store.Text(in.From[:min(len(in.From), 32)]) // a name
-	}
+	number := i.numberOf(in)
 	s := i.from(tx, number)
 	// A provider that joins long text itself hands several SMS over as one.
 	segments := 1

@@ -106,6 +106,23 @@ func timeFits(tx *store.Tx, m *record.Message, part *record.Awaited, report *rec
 	return near(ownClock) || near(*h.ClockOffset) || h.OtherClockMessage != 0 && h.OtherClockMessage != m.Api.Id && near(h.OtherClockOffset)
 }
 
+func reportKeys(bearer string, r modem.Report) []string {
+	keys := []string{receiptKey(bearer, r.ID)}
+	if r.OtherID != "" && r.OtherID != r.ID {
+		keys = append(keys, receiptKey(bearer, r.OtherID))
+	}
+	return keys
+}
+
+// LookUpReport foresees the look-ups of Report; see store.Tx.Prefetch.
+func LookUpReport(tx *store.Tx, bearer string, r modem.Report) {
+	for _, key := range reportKeys(bearer, r) {
+		for _, part := range tx.Receipts.Get(key).GetAwaited() {
+			tx.LookUpMessage(tx.Messages.Get(part.Message))
+		}
+	}
+}
+
 // Report applies a status report to the part that awaits it.
 func (o *Outbox) Report(tx *store.Tx, bearer string, r modem.Report) {
 	report := &record.EarlyReport{
@@ -115,10 +132,7 @@ func (o *Outbox) Report(tx *store.Tx, bearer string, r modem.Report) {
 	if !r.Submitted.IsZero() {
 		report.SubmitTime = r.Submitted.UnixNano()
 	}
-	keys := []string{receiptKey(bearer, r.ID)}
-	if r.OtherID != "" && r.OtherID != r.ID {
-		keys = append(keys, receiptKey(bearer, r.OtherID))
-	}
+	keys := reportKeys(bearer, r)
 	for _, key := range keys {
 		if m, part := match(tx, receipt(tx, key), report); m != nil {
 			o.recipientOf(tx, m).reported(m, part, report)

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/lwm2msms/lwm2m-sms/internal/engine/peer"
 	"github.com/lwm2msms/lwm2m-sms/internal/route"
 	"github.com/lwm2msms/lwm2m-sms/internal/store"
 	"github.com/lwm2msms/lwm2m-sms/modem"
@@ -127,8 +128,13 @@ func closed(c <-chan struct{}) bool {
 // turn stores the outcomes that have come, and claims messages for the room
 // that they leave. One commit does both, so a crash leaves at most one window open.
 func (p *pump) turn() (submissions []submission, more bool, err error) {
-	err = p.outbox.env.Store.Update(func(tx *store.Tx) error {
+	lookups := func(tx *store.Tx) {
+		p.collect()
+		p.lookUp(tx)
+	}
+	err = p.outbox.env.Store.UpdateAfter(lookups, func(tx *store.Tx) error {
 		p.collect() // more have come while this waited
+		tx.Prefetch(func() { p.lookUp(tx) })
 		for _, r := range p.unstored {
 			p.outbox.sent(tx, r.submission, r.outcome)
 		}
@@ -142,6 +148,17 @@ func (p *pump) turn() (submissions []submission, more bool, err error) {
 		p.unstored = nil
 	}
 	return submissions, more, err
+}
+
+// lookUp foresees the look-ups for the outcomes that have come.
+func (p *pump) lookUp(tx *store.Tx) {
+	peer.LookUpTraffic(tx, p.bearer.Name)
+	for _, r := range p.unstored {
+		tx.LookUpMessage(tx.Messages.Get(r.submission.id))
+		for _, receipt := range r.outcome.receipts {
+			tx.Receipts.Get(receiptKey(p.bearer.Name, receipt.ID))
+		}
+	}
 }
 
 // collect takes over what the senders have handed in.

@@ -76,6 +76,7 @@ func (o *Outbox) claim(tx *store.Tx, bearer *route.Bearer, limit int) (submissio
 	} else {
 		waiting = o.waiting(tx, bearer, func(lane string) []*record.Message { return tx.Messages.Ready(lane, limit) })
 	}
+	store.PrefetchEach(tx, waiting, tx.LookUpMessage)
 	for _, m := range waiting[:min(limit, len(waiting))] {
 		r := o.recipientOf(tx, m)
 		switch pause := r.backoffUntil(); {

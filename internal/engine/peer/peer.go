@@ -99,11 +99,20 @@ func (p *Peer) DropInsecure(why string, parts int) {
 // Admitted reports whether the number may send anything.
 func (p *Peer) Admitted() bool { return p.Device != nil || p.Settings.Allows(p.Number) }
 
+func trafficKey(hour time.Time, bearer string) string {
+	return strconv.FormatInt(hour.Unix(), 10) + " " + bearer
+}
+
+// LookUpTraffic foresees the look-up of Traffic.
+func LookUpTraffic(tx *store.Tx, bearer string) {
+	tx.Traffic.Get(trafficKey(tx.Wall(tx.After(0)).Truncate(time.Hour), bearer))
+}
+
 // Traffic returns a bearer's counts for this hour, and saves what the caller changes in them.
 func (p *Peer) Traffic(bearer string) *record.Traffic {
 	now := p.Tx.Wall(p.Tx.After(0))
 	hour := now.Truncate(time.Hour)
-	key := strconv.FormatInt(hour.Unix(), 10) + " " + bearer
+	key := trafficKey(hour, bearer)
 	t := p.Tx.Traffic.Get(key)
 	if t == nil {
 		left := hour.Add(time.Hour).Sub(now)

@@ -147,3 +147,18 @@ func (c Channel) newOwn(frame *record.Frame, validFor time.Duration) *record.Mes
 	m.Deadline = max(m.Deadline, c.Tx.After(2*validFor))
 	return m
 }
+
+// LookUp foresees the look-ups of the security mode; see store.Tx.Prefetch.
+func (c Channel) LookUp() {
+	if m, ok := c.Mode().(stateful); ok {
+		for _, key := range m.associations() {
+			c.Tx.Associations.Get(key)
+		}
+	}
+}
+
+// stateful is a mode that keeps records.
+type stateful interface {
+	// associations returns their keys.
+	associations() []string
+}

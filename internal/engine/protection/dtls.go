@@ -174,3 +174,5 @@ func (d dtlsMode) Open(in inbox.Message, _ Exchanges) (results []Result) {
 	d.DropInsecure(dtlssms.ErrNotDTLS.Error(), in.Parts)
 	return nil
 }
+
+func (d dtlsMode) associations() []string { return []string{d.key()} }

@@ -224,3 +224,5 @@ func (o oscoreMode) acceptRequest(in *Arrival) ([]Result, error) {
 	in.CoAP, in.SecurityState = r.Message, encodeState(oscoreRequest{Exchanges: []*oscore.Exchange{r.Exchange}})
 	return found(Authentic, in), nil
 }
+
+func (o oscoreMode) associations() []string { return []string{o.key(), o.senderKey()} }

@@ -89,9 +89,11 @@ func PacketProfile(s *pb.SecuredPacket) (*securedpacket.Profile, error) {
 	return p, nil
 }
 
-func (p packetMode) load() *record.Association {
-	return association(p.Peer, fingerprint("packet", p.settings.ChecksumKey), nil)
-}
+func (p packetMode) key() string { return fingerprint("packet", p.settings.ChecksumKey) }
+
+func (p packetMode) associations() []string { return []string{p.key()} }
+
+func (p packetMode) load() *record.Association { return association(p.Peer, p.key(), nil) }
 
 func (packetMode) Protect(m *message.Message, _ []byte) (datagram, state []byte, err error) {
 	return coapmsg.Marshal(m), protectedMark(), nil
