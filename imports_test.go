@@ -13,7 +13,7 @@ const module = "github.com/lwm2msms/lwm2m-sms/"
 var layers = []string{
 	"codec", "modem", "internal/route", "internal/store",
 	"internal/engine/peer", "internal/engine/outbox", "internal/engine/operation", "internal/engine/inbox",
-	"internal/engine/framing", "internal/engine/protection",
+	"internal/engine/framing", "internal/engine/protection", "internal/engine/job",
 	"binding", "lwm2m", "internal/server", "internal/daemon", "internal/cli", "cmd",
 }
 

@@ -14,17 +14,26 @@ import (
 // cover. It changes nothing.
 func (b *Binding) Check(tx *store.Tx, op *record.Operation) error {
 	c := b.conversation(tx, op.Api.Number)
-	if err := c.CheckDestination(); err != nil {
-		return err
-	}
-	if spec := op.Api.Spec; c.Device.GetSecurity().GetPfod() != nil && spec.GetPfodCommand() == "" && spec.GetSms() == nil {
-		return refusal.Invalid("device %q speaks pfod, and takes no CoAP", c.Device.Endpoint)
-	}
-	cost, err := c.action(op).cost(op)
+	cost, err := expectedCost(c, op)
 	if err != nil {
 		return err
 	}
 	return c.Budgets().Afford(cost)
+}
+
+// Cost is Check without the budgets. It returns the SMS that the operation is expected to send.
+func (b *Binding) Cost(tx *store.Tx, op *record.Operation) (int, error) {
+	return expectedCost(b.conversation(tx, op.Api.Number), op)
+}
+
+func expectedCost(c *conversation, op *record.Operation) (int, error) {
+	if err := c.CheckDestination(); err != nil {
+		return 0, err
+	}
+	if spec := op.Api.Spec; c.Device.GetSecurity().GetPfod() != nil && spec.GetPfodCommand() == "" && spec.GetSms() == nil {
+		return 0, refusal.Invalid("device %q speaks pfod, and takes no CoAP", c.Device.Endpoint)
+	}
+	return c.action(op).cost(op)
 }
 
 // Start begins to carry an operation out by SMS.

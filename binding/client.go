@@ -140,6 +140,7 @@ func (c client) compose(op *record.Operation) error {
 func (c client) try(op *record.Operation) error {
 	m, r := operation.NewTry(c.Peer, op), op.Request
 	m.Try = op.Tries + 1
+	m.Bulk = op.Bulk
 	m.CarriesEffect = !r.Block1.GetMore() && !r.Probing
 	m.Modifies = operation.Modifies(op) && r.Block2 == nil && !r.Probing
 	m.Repeatable = operation.Harmless(op)

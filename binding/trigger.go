@@ -31,8 +31,8 @@ func (t triggers) cost(op *record.Operation) (int, error) {
 // and then failed to reach its server would ignore a repeat.
 func (t triggers) start(op *record.Operation) error {
 	m := operation.NewTry(t.Peer, op)
-	// A fleet's triggers are bulk work, unless another caller waits for the same one.
-	m.Bulk = op.Api.Batch != "" && (op.Queue == "" || t.Tx.Operations.QueueLength(op.Queue) == 1)
+	// A job's triggers are bulk work, unless another caller waits for the same one.
+	m.Bulk = (op.Bulk || op.Api.Batch != "") && (op.Queue == "" || t.Tx.Operations.QueueLength(op.Queue) == 1)
 	m.Urgent = !m.Bulk
 	if op.Goal == record.Goal_GOAL_HEARD {
 		// The report of its expiry is to come before it would be repeated.

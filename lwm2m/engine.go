@@ -9,6 +9,7 @@ import (
 	"github.com/plgd-dev/go-coap/v3/message"
 
 	"github.com/lwm2msms/lwm2m-sms/binding"
+	"github.com/lwm2msms/lwm2m-sms/internal/engine/job"
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/operation"
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	"github.com/lwm2msms/lwm2m-sms/internal/route"
@@ -30,6 +31,7 @@ type Engine struct {
 	store    *store.Store
 	sms      *binding.Binding
 	ops      *operation.Lifecycle
+	jobs     *job.Runner
 	routes   *route.Table
 	settings *atomic.Pointer[settings.Settings]
 	log      *slog.Logger
@@ -43,6 +45,8 @@ func New(st *store.Store, routes *route.Table, s *atomic.Pointer[settings.Settin
 		return nil, nil, err
 	}
 	e.sms, e.ops = sms, sms.Lifecycle()
+	e.jobs = job.NewRunner(jobOperations{e}, s)
+	e.ops.Jobs = e.jobs
 	return e, sms, nil
 }
 
@@ -61,6 +65,7 @@ func (e *Engine) RunTimers(ctx context.Context) {
 			tx.Devices.EachDue(tickLimit, func(d *record.Device) { e.deviceDue(tx, d) })
 			tx.Operations.EachDue(tickLimit, func(op *record.Operation) { e.operationDue(tx, op) })
 			e.sms.Tick(tx, tickLimit)
+			e.jobs.Tick(tx)
 			next = tx.NextDue(e.pruneEvents(tx, keepEvents))
 			return nil
 		})
@@ -116,7 +121,7 @@ func (u upper) Ended(tx *store.Tx, op *record.Operation, queue string) {
 	}
 	u.advance(tx, queue)
 	if op.Api.Reason == pb.Reason_REASON_CANCELLED {
-		u.dropHeldTrigger(tx, op.Api.Endpoint)
+		u.dropIdleTrigger(tx, op.Api.Endpoint)
 	}
 }
 

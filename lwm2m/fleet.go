@@ -1,6 +1,7 @@
 package lwm2m
 
 import (
+	"cmp"
 	"maps"
 	"time"
 
@@ -13,25 +14,38 @@ import (
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
-// WakeOne accepts a fleet's trigger for one device, to be sent after a delay. A
+// Store format 1 had no jobs. It stored every trigger of a batch at once, each
+// with a timer for its turn. This file lets such triggers finish.
+
+func batchKey(batch, endpoint string) string { return "batch " + batch + " " + endpoint }
+
+// WakeOne accepts a batch's trigger for one device, to be sent after a delay. A
 // device that cannot be sent one gets a failed operation, and stops no other.
+//
+// Deprecated: A job makes each trigger when its turn comes; see Jobs.
 func (e *Engine) WakeOne(tx *store.Tx, batch, endpoint string, wake *pb.Wake, timeout *durationpb.Duration, delay time.Duration) error {
-	draft, err := e.NewDraft(&pb.OperationSpec{
+	key := batchKey(batch, endpoint)
+	if tx.Operations.ByIdempotencyKey(key) != nil {
+		return nil
+	}
+	op, _, err := jobOperations{e}.draft(tx, &pb.OperationSpec{
 		Target: &pb.OperationSpec_Endpoint{Endpoint: endpoint}, Action: &pb.OperationSpec_Wake{Wake: wake},
-		Timeout: timeout, IdempotencyKey: "batch " + batch + " " + endpoint,
+		Timeout: timeout, IdempotencyKey: key,
 	})
 	if err != nil {
 		return err
 	}
-	draft.batch, draft.delay = batch, max(delay, 1)
-	_, err = e.Submit(tx, draft)
-	return err
+	op.Api.Batch = batch
+	op.Turn = tx.After(delay)
+	operation.Accept(tx, op, delay+cmp.Or(timeout.AsDuration(), e.settings.Load().Deadline))
+	operation.SetTimer(op, record.Timer_TIMER_TURN, op.Turn)
+	return nil
 }
 
-// paceSlack is how late a fleet's trigger may be before the rest are put off too.
+// paceSlack is how late a batch's trigger may be before the rest are put off too.
 const paceSlack = 10 * time.Second
 
-// keepPace keeps a fleet's pace after the gateway has stood still: the first
+// keepPace keeps a batch's pace after the gateway has stood still: the first
 // trigger that is late delays all later ones by as much. It clears the operation's
 // Turn once that has come.
 func keepPace(tx *store.Tx, op *record.Operation) {

@@ -42,6 +42,10 @@ func (e *Engine) LeaseTo(tx *store.Tx, host string, limit int, duration time.Dur
 	}
 	store.PrefetchEach(tx, due, tx.LookUpOperation)
 	for _, op := range due[:min(len(due), limit)] {
+		if cancelled := e.ops.CancelWithJob(tx, op); cancelled {
+			tx.OnCommit(func() { e.store.Wake(store.LeasesTopic) }) // others may wait behind it
+			continue
+		}
 		op.Lease = strconv.FormatInt(op.Api.Id, 10) + "-" + rand.Text()[:12]
 		operation.Lease(tx, op, duration)
 		operation.BeginCommand(e.ops.Peer(tx, op.Api.Number), op)

@@ -36,7 +36,7 @@ func keyMismatch(first *record.Operation) error {
 
 // Submit accepts an operation, or returns the one that has its idempotency key.
 func (e *Engine) Submit(tx *store.Tx, draft *Draft) (*record.Operation, error) {
-	spec, set := draft.spec, e.settings.Load()
+	spec := draft.spec
 	if spec.IdempotencyKey != "" {
 		if first := tx.Operations.ByIdempotencyKey(spec.IdempotencyKey); first != nil {
 			if !bytes.Equal(first.Digest, draft.digest) {
@@ -45,55 +45,74 @@ func (e *Engine) Submit(tx *store.Tx, draft *Draft) (*record.Operation, error) {
 			return first, nil
 		}
 	}
-	var d *record.Device
-	if draft.number != "" {
-		d = tx.Devices.ByNumber(draft.number)
-	} else {
-		d = tx.Devices.Get(spec.GetEndpoint())
-		if d == nil {
-			return nil, noDevice(spec.GetEndpoint())
-		}
+	op, d, err := newOperation(tx, draft)
+	if err != nil {
+		return nil, err
 	}
-	op := &record.Operation{
-		Api:    &pb.Operation{Spec: spec, Endpoint: d.GetApi().GetEndpoint(), Number: cmp.Or(draft.number, d.GetApi().GetNumber()), Batch: draft.batch},
-		Digest: draft.digest, Port: draft.port, Goal: goalOf(spec, d), Repeatable: repeatable(spec),
+	bySMS, err := goesBySMS(op, d)
+	if bySMS {
+		err = e.sms.Check(tx, op)
 	}
-	// One device must not stop a fleet, so its trigger is judged when its turn comes.
-	if draft.batch == "" {
-		if err := e.check(tx, op, d); err != nil {
-			return nil, err
-		}
+	if err != nil {
+		return nil, err
 	}
-	operation.Accept(tx, op, draft.delay+cmp.Or(spec.Timeout.AsDuration(), set.Deadline))
-	if draft.delay > 0 {
-		op.Turn = tx.After(draft.delay)
-		operation.SetTimer(op, record.Timer_TIMER_TURN, op.Turn)
-		return op, nil
+	operation.Accept(tx, op, cmp.Or(spec.Timeout.AsDuration(), e.settings.Load().Deadline))
+	ahead, err := makeRoom(tx, e, op)
+	if err != nil {
+		return nil, err
 	}
-	queue := queueOf(op)
-	if queue != "" {
-		if spec.ReplaceKey != "" {
-			e.replace(tx, queue, op)
-		}
-		if tx.Operations.QueueLength(queue) >= set.MaxQueue {
-			return nil, refusal.New(pb.Reason_REASON_QUEUE_FULL, "%d operations wait for %s, which is the limit (max_queue)",
-				set.MaxQueue, cmp.Or(op.Api.Endpoint, op.Api.Number))
-		}
+	if ahead > 0 && op.Goal == record.Goal_GOAL_RESPONSE && tx.Meta().InJobs > 0 {
+		hurry(tx, queueOf(op))
 	}
 	e.enqueue(tx, op)
 	return op, nil
 }
 
-func (e *Engine) check(tx *store.Tx, op *record.Operation, d *record.Device) error {
+// newOperation returns an operation that has not been accepted yet, and its device if it is a known one.
+func newOperation(tx *store.Tx, draft *Draft) (op *record.Operation, d *record.Device, err error) {
+	spec := draft.spec
+	if draft.number != "" {
+		d = tx.Devices.ByNumber(draft.number)
+	} else {
+		d = tx.Devices.Get(spec.GetEndpoint())
+		if d == nil {
+			return nil, nil, noDevice(spec.GetEndpoint())
+		}
+	}
+	return &record.Operation{
+		Api:    &pb.Operation{Spec: spec, Endpoint: d.GetApi().GetEndpoint(), Number: cmp.Or(draft.number, d.GetApi().GetNumber())},
+		Digest: draft.digest, Port: draft.port, Goal: goalOf(spec, d), Repeatable: repeatable(spec),
+	}, d, nil
+}
+
+// goesBySMS reports which transport a new operation takes, or why it can take none.
+func goesBySMS(op *record.Operation, d *record.Device) (bool, error) {
 	switch {
 	case d == nil && op.Api.Spec.Transport == pb.Transport_TRANSPORT_HOST:
-		return refusal.Invalid("%s is no known device's number, so the host cannot be asked to reach it", op.Api.Number)
+		return false, refusal.Invalid("%s is no known device's number, so the host cannot be asked to reach it", op.Api.Number)
 	case transportOf(op, d) == pb.Transport_TRANSPORT_HOST:
-		return nil
+		return false, nil
 	case op.Api.Number == "":
-		return noNumber(op)
+		return false, noNumber(op)
 	}
-	return e.sms.Check(tx, op)
+	return true, nil
+}
+
+// makeRoom cancels what an accepted operation replaces, and counts the operations that it will wait behind.
+func makeRoom(tx *store.Tx, e *Engine, op *record.Operation) (ahead int, err error) {
+	queue := queueOf(op)
+	if queue == "" {
+		return 0, nil
+	}
+	if op.Api.Spec.ReplaceKey != "" {
+		e.replace(tx, queue, op)
+	}
+	ahead = tx.Operations.QueueLength(queue)
+	if limit := e.settings.Load().MaxQueue; ahead >= limit {
+		return 0, refusal.New(pb.Reason_REASON_QUEUE_FULL, "%d operations wait for %s, which is the limit (max_queue)",
+			limit, cmp.Or(op.Api.Endpoint, op.Api.Number))
+	}
+	return ahead, nil
 }
 
 func noNumber(op *record.Operation) error {
@@ -163,7 +182,7 @@ func (e *Engine) advance(tx *store.Tx, queue string) {
 	switch {
 	case asleepFor(d, transport):
 		keepWaiting(tx, op, 0, "waiting for the device to wake")
-		e.trigger(tx, d)
+		e.trigger(tx, d, op)
 	case d.GetLease() != "" && !tx.Passed(d.LeaseUntil):
 		keepWaiting(tx, op, d.LeaseUntil, "waiting until the host has done with an earlier operation")
 	case blocked != 0:
@@ -291,9 +310,7 @@ func (e *Engine) responseOverdue(tx *store.Tx, op *record.Operation) {
 }
 
 // Cancel ends an operation, unless it has ended.
-func (e *Engine) Cancel(tx *store.Tx, op *record.Operation) {
-	e.ops.Finish(tx, op, pb.OperationState_OPERATION_STATE_CANCELLED, pb.Reason_REASON_CANCELLED, "cancelled")
-}
+func (e *Engine) Cancel(tx *store.Tx, op *record.Operation) { e.ops.Cancel(tx, op) }
 
 // cancelAll empties a device's queue from its end, so that none starts on the way.
 // It also ends the requests that were left open, since they could come back to the queue.

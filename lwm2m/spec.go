@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/plgd-dev/go-coap/v3/message"
 	"google.golang.org/protobuf/proto"
@@ -31,9 +30,6 @@ type Draft struct {
 	// number and port are those of its address.
 	number string
 	port   *uint32
-	// batch and delay belong to a fleet's trigger.
-	batch string
-	delay time.Duration
 }
 
 // NewDraft checks a spec, which the caller then leaves alone.

@@ -21,13 +21,15 @@ const minTriggerTime = 5 * time.Minute
 
 // trigger wakes a sleeping device for its waiting operations, unless a trigger
 // is under way or they have had theirs. An SQ device gets none: a trigger is an
-// SMS request too, which it would not take.
-func (e *Engine) trigger(tx *store.Tx, d *record.Device) {
+// SMS request too, which it would not take. first is the operation whose turn it is.
+func (e *Engine) trigger(tx *store.Tx, d *record.Device, first *record.Operation) {
 	if d.Api.Number == "" || modeOf(d.Api).transport != pb.Transport_TRANSPORT_HOST {
 		return
 	}
 	if shared := tx.Operations.Head(store.WakeQueue(false, d.Api.Endpoint, "")); shared != nil {
-		if shared.Api.Batch != "" {
+		if (shared.Bulk || shared.Api.Batch != "") && !first.Bulk {
+			shared.Bulk = false
+			tx.Operations.Put(shared)
 			outbox.Hurry(tx, tx.Messages.Get(shared.Message))
 		}
 		return
@@ -39,7 +41,7 @@ func (e *Engine) trigger(tx *store.Tx, d *record.Device) {
 	d.TriggeredThrough = tx.Meta().LastOperation
 	d.Rounds++
 	tx.Devices.Put(d)
-	op := &record.Operation{Goal: record.Goal_GOAL_HEARD, Repeatable: true, Api: &pb.Operation{
+	op := &record.Operation{Goal: record.Goal_GOAL_HEARD, Repeatable: true, Bulk: first.Bulk, JobResult: first.JobResult, Api: &pb.Operation{
 		Endpoint: d.Api.Endpoint, Number: d.Api.Number, Automatic: true,
 		Spec: &pb.OperationSpec{
 			Target: &pb.OperationSpec_Endpoint{Endpoint: d.Api.Endpoint},
@@ -120,10 +122,11 @@ func (e *Engine) dropTrigger(tx *store.Tx, op *record.Operation) {
 	e.ops.Finish(tx, op, pb.OperationState_OPERATION_STATE_CANCELLED, pb.Reason_REASON_NOT_NEEDED, "nothing waits for the device any more")
 }
 
-// dropHeldTrigger ends, and so recalls, a trigger that the network holds for a device for which nothing waits any more.
-func (e *Engine) dropHeldTrigger(tx *store.Tx, endpoint string) {
+// dropIdleTrigger ends a trigger for a device for which nothing waits any more, if it is a
+// job's, or if the network holds it. That withdraws or recalls its SMS.
+func (e *Engine) dropIdleTrigger(tx *store.Tx, endpoint string) {
 	op := tx.Operations.Head(store.WakeQueue(false, endpoint, ""))
-	if op != nil && operation.TimerOf(op) == record.Timer_TIMER_HELD && needless(tx, op) {
+	if op != nil && (op.JobResult != 0 || operation.TimerOf(op) == record.Timer_TIMER_HELD) && needless(tx, op) {
 		e.dropTrigger(tx, op)
 	}
 }

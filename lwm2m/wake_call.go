@@ -31,13 +31,13 @@ func WakeDevice(tx *store.Tx, e *Engine, req *pb.WakeDeviceRequest) (pb.WakeOutc
 	if first, err := call.repeated(); first != nil || err != nil {
 		return pb.WakeOutcome_WAKE_OUTCOME_ALREADY_TRIGGERED, first, err
 	}
-	running := call.runningTrigger()
+	running := runningTrigger(tx, endpoint)
 	if !req.Force {
 		if call.knownAwake() {
 			return pb.WakeOutcome_WAKE_OUTCOME_AWAKE, nil, nil
 		}
 		if running != nil && call.mayStillWake(running) {
-			// It may be a fleet's, which waits behind other work.
+			// It may be a job's, which waits behind other work.
 			outbox.Hurry(tx, tx.Messages.Get(running.Message))
 			return pb.WakeOutcome_WAKE_OUTCOME_ALREADY_TRIGGERED, running, nil
 		}
@@ -86,10 +86,9 @@ func (c wakeCall) knownAwake() bool {
 	return !c.tx.Passed(store.Nanos(d.Api.HeardTime) + int64(awakeTime))
 }
 
-// runningTrigger returns the trigger that sends for all that wait to hear from the device, or nil.
-func (c wakeCall) runningTrigger() *record.Operation {
-	endpoint := c.device.Api.Endpoint
-	for _, op := range c.tx.Operations.RunningFor(endpoint, "") {
+// runningTrigger returns the trigger that sends for all that wait to hear from a device, or nil.
+func runningTrigger(tx *store.Tx, endpoint string) *record.Operation {
+	for _, op := range tx.Operations.RunningFor(endpoint, "") {
 		if op.Queue == store.WakeQueue(false, endpoint, "") {
 			return op
 		}

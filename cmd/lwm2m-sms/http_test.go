@@ -73,6 +73,14 @@ func TestEveryHTTPRouteWithEveryScope(t *testing.T) {
 		{"POST /v1/devices/{endpoint}/heard", "", "", "wake", "{}"},
 		{"POST /v1/fleet-wakes", "", `{"endpoint_prefix":"","batch":"night"}`, "all", `"devices": "1"`},
 		{"GET /v1/fleet-wakes/{batch}", "", "", "read", `"1"`},
+		{"POST /v1/job-plans", "", `{"spec":{"filter":{},"operation":{"wake":{}}}}`, "read", `"sms": 1`},
+		{"POST /v1/jobs", "", `{"name":"makers","spec":{"devices":["meter-1"],"operation":{"request":{"code":"CODE_GET","path":"/3/0/0"}}}}`, "all", `"devices": "1"`},
+		{"GET /v1/jobs/{name}/wait", "", "", "read", `"succeeded": "1"`},
+		{"GET /v1/jobs/{name}", "", "", "read", "JOB_STATE_FINISHED"},
+		{"GET /v1/jobs", "?state=JOB_STATE_FINISHED", "", "read", `"makers"`},
+		{"GET /v1/jobs/{name}/results", "", "", "read", `"text": "Example Meters"`},
+		{"POST /v1/jobs/{name}/cancel", "", "", "all", "JOB_STATE_FINISHED"},
+		{"POST /v1/jobs/{name}/retry", "", "", "all", "JOB_STATE_FINISHED"},
 		{"POST /v1/registrations", "", `{"location":"/rd/1","request":{"code":"CODE_POST","path":"/rd","queries":["ep=a"],"text":"</1/4>"}}`, "all", `"server_instance": 4`},
 		{"POST /v1/registrations/sync", "", `{"registrations":[{"endpoint":"b","registration":{"location":"/rd/2"}}]}`, "all", "{}"},
 		{"GET /v1/status", "", "", "read", `"bearers"`},
@@ -81,7 +89,7 @@ func TestEveryHTTPRouteWithEveryScope(t *testing.T) {
 		{"DELETE /v1/devices/{device}", "", "", "all", "{}"},
 	}
 	c := newUser(t).serveHTTPAPI("--bearer", "sim://")
-	fill := strings.NewReplacer("{id}", "1", "{device}", "meter-1", "{endpoint}", "meter-1", "{batch}", "night")
+	fill := strings.NewReplacer("{id}", "1", "{device}", "meter-1", "{endpoint}", "meter-1", "{batch}", "night", "{name}", "makers")
 	manual, scopes := httpManual(t), map[string]string{}
 	for _, call := range calls {
 		scopes[call.route] = call.scope
@@ -170,9 +178,10 @@ func TestIdempotencyKeyHeaderCostsNoSecondOperation(t *testing.T) {
 		c.ok("POST /v1/operations", readMaker, key)
 		c.ok("POST /v1/operations/batch", `{"specs":[`+readMaker+","+readMaker+`]}`, key)
 		c.ok("POST /v1/fleet-wakes", `{"endpoints":["meter-1"]}`, key)
+		c.ok("POST /v1/jobs", `{"spec":{"filter":{},"operation":{"wake":{}}}}`, "Idempotency-Key: job")
 		c.ok("POST /v1/devices/meter-1/wake", `{"force":true}`, "Idempotency-Key: forced")
 	}
-	if got := c.operations(); len(got) != 5 {
+	if got := c.operations(); len(got) != 6 {
 		t.Errorf("the operations are %+v", got)
 	}
 	c.refused(http.StatusConflict, "IDEMPOTENCY_MISMATCH", "POST /v1/devices/meter-1/wake", "", "Idempotency-Key: k 1")

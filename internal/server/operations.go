@@ -107,25 +107,33 @@ func checkWait(name string, d *durationpb.Duration) error {
 	return nil
 }
 
+// followFor is follow with an optional timeout, whose end is no error.
+func (s *Server) followFor(ctx context.Context, timeout *durationpb.Duration, topic store.Topic, step func() (bool, error)) (timedOut bool, err error) {
+	waiting := ctx
+	if timeout != nil {
+		var cancel context.CancelFunc
+		waiting, cancel = context.WithTimeout(ctx, timeout.AsDuration())
+		defer cancel()
+	}
+	err = s.follow(waiting, topic, step)
+	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
+		return true, nil
+	}
+	return false, err
+}
+
 // WaitOperation implements the API.
 func (s *Server) WaitOperation(ctx context.Context, req *pb.WaitOperationRequest) (*pb.WaitOperationResponse, error) {
 	if err := checkWait("timeout", req.Timeout); err != nil {
 		return nil, err
 	}
-	waiting := ctx
-	if req.Timeout != nil {
-		var cancel context.CancelFunc
-		waiting, cancel = context.WithTimeout(ctx, req.Timeout.AsDuration())
-		defer cancel()
-	}
 	var op *pb.Operation
-	err := s.follow(waiting, store.OperationTopic(req.Id), func() (bool, error) {
+	_, err := s.followFor(ctx, req.Timeout, store.OperationTopic(req.Id), func() (bool, error) {
 		got, err := s.GetOperation(ctx, &pb.GetOperationRequest{Id: req.Id})
 		op = got.GetOperation()
 		return op.GetDone() || req.AfterVersion != nil && op.GetVersion() > *req.AfterVersion, err
 	})
-	timedOut := op != nil && errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil
-	if err != nil && !timedOut {
+	if err != nil {
 		return nil, err
 	}
 	return &pb.WaitOperationResponse{Operation: op}, nil

@@ -43,4 +43,6 @@ func page[R any, M proto.Message](records []R, size int, api func(R) M, token fu
 	return items, ""
 }
 
-func byID[M interface{ GetId() int64 }](m M) string { return strconv.FormatInt(m.GetId(), 10) }
+func formatToken(n int64) string { return strconv.FormatInt(n, 10) }
+
+func byID[M interface{ GetId() int64 }](m M) string { return formatToken(m.GetId()) }

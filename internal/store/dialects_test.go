@@ -61,6 +61,9 @@ func fill(tx *Tx) error {
 		tx.Observations.Put(&record.Observation{Key: observed, Due: i, Api: &pb.Observation{Id: i, Number: word()}})
 		tx.Transfers.Put(&record.Transfer{Key: name, Due: i, Number: word()})
 		tx.Assemblies.Put(&record.Assembly{Key: name, ExpireTime: i, Number: word(), Fragments: []*record.Fragment{{}}})
+		tx.Jobs.Put(&record.Job{Id: i, Due: i, Api: &pb.Job{Name: name, State: pb.JobState(i % 4)}})
+		tx.JobLists.Put(&record.JobList{Key: i})
+		tx.JobResults.Put(&record.JobResult{Key: JobKey(i%4, i/4), Stage: record.JobStage(i / 4 % 4)})
 		tx.Peers.Put(&record.Peer{Number: name, Due: i})
 		tx.Receipts.Put(&record.Receipt{Key: name, Due: i})
 		tx.Traffic.Put(&record.Traffic{Key: name, Due: i})
@@ -173,7 +176,7 @@ func testCopyKeepsEveryRowAndKey(t *testing.T, url string) {
 	refused("an instance is running on it")
 	must(t, running.Close())
 
-	if rows, err := Copy(t.Context(), path, url); err != nil || rows != 16*60+1 {
+	if rows, err := Copy(t.Context(), path, url); err != nil || rows != 19*60+1 {
 		t.Fatalf("copied %d rows: %v", rows, err)
 	}
 	refused("is not empty")

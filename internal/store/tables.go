@@ -22,6 +22,9 @@ type tables struct {
 	Observations Observations
 	Transfers    Transfers
 	Assemblies   Assemblies
+	Jobs         Jobs
+	JobResults   JobResults
+	JobLists     *Table[int64, *record.JobList]
 	Peers        *Table[string, *record.Peer]
 	Receipts     Receipts
 	Traffic      *Table[string, *record.Traffic]
@@ -129,6 +132,7 @@ func newTables(tx *Tx) tables {
 				return []any{earlier(r.GraceTime, r.ExpireTime), when(incomplete, r.Number), when(incomplete, r.ExpireTime)}
 			},
 		})},
+		Jobs: newJobs(tx), JobResults: newJobResults(tx), JobLists: newJobLists(tx),
 		Peers: newTable(tx, layout[string, *record.Peer]{
 			name: "peers", key: "number", keyOf: (*record.Peer).GetNumber,
 			columns: []string{"due"}, values: onlyDue[*record.Peer],

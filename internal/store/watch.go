@@ -20,6 +20,8 @@ const (
 	TimersTopic
 	// InstancesTopic tells of an instance that has come or gone, or whose bearers have changed.
 	InstancesTopic
+	// JobsTopic tells of a job that is done.
+	JobsTopic
 )
 
 // OperationTopic tells of a change in an operation.

@@ -56,11 +56,17 @@ func setKey(request any, key string) error {
 			spec.IdempotencyKey = cmp.Or(spec.IdempotencyKey, fmt.Sprintf("%s/%d", key, i))
 		}
 	case *pb.WakeFleetRequest:
-		// A batch's name is its key, but may not be any text.
-		digest := sha256.Sum256([]byte(key))
-		r.Batch = cmp.Or(r.Batch, fmt.Sprintf("key-%x", digest[:12]))
+		r.Batch = cmp.Or(r.Batch, jobName(key))
+	case *pb.CreateJobRequest:
+		r.Name = cmp.Or(r.Name, jobName(key))
 	}
 	return nil
+}
+
+// jobName returns the name for a key. A job's name is its key, but may not be any text.
+func jobName(key string) string {
+	digest := sha256.Sum256([]byte(key))
+	return fmt.Sprintf("key-%x", digest[:12])
 }
 
 func setField(field *string, key string) error {

@@ -31,6 +31,8 @@ openapiOptions:
       option: *idempotent
     - method: lwm2msms.v1.GatewayService.WakeFleet
       option: *idempotent
+    - method: lwm2msms.v1.GatewayService.CreateJob
+      option: *idempotent
     - method: lwm2msms.v1.GatewayService.Subscribe
       option:
         produces:

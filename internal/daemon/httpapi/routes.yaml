@@ -56,6 +56,26 @@ http:
       body: "*"
     - selector: lwm2msms.v1.GatewayService.GetBatch
       get: /v1/fleet-wakes/{batch}
+    - selector: lwm2msms.v1.GatewayService.CreateJob
+      post: /v1/jobs
+      body: "*"
+    - selector: lwm2msms.v1.GatewayService.PlanJob
+      post: /v1/job-plans
+      body: "*"
+    - selector: lwm2msms.v1.GatewayService.ListJobs
+      get: /v1/jobs
+    - selector: lwm2msms.v1.GatewayService.GetJob
+      get: /v1/jobs/{name}
+    - selector: lwm2msms.v1.GatewayService.WaitJob
+      get: /v1/jobs/{name}/wait
+    - selector: lwm2msms.v1.GatewayService.ListJobResults
+      get: /v1/jobs/{name}/results
+    - selector: lwm2msms.v1.GatewayService.CancelJob
+      post: /v1/jobs/{name}/cancel
+      body: "*"
+    - selector: lwm2msms.v1.GatewayService.RetryJob
+      post: /v1/jobs/{name}/retry
+      body: "*"
     - selector: lwm2msms.v1.GatewayService.GetStatus
       get: /v1/status
     - selector: lwm2msms.v1.GatewayService.Subscribe

@@ -27,11 +27,21 @@ type Queues interface {
 	Unblocked(tx *store.Tx, number string)
 }
 
+// Jobs is the layer that owns the operations which have a JobResult.
+type Jobs interface {
+	// Ended follows the end of such an operation.
+	Ended(tx *store.Tx, op *record.Operation)
+	// Cancelled reports whether an operation's job has been cancelled.
+	Cancelled(tx *store.Tx, op *record.Operation) bool
+}
+
 // Lifecycle moves operations from state to state.
 type Lifecycle struct {
 	env    *peer.Env
 	outbox *outbox.Outbox
 	queues Queues
+	// Jobs is set before any operation has a JobResult.
+	Jobs Jobs
 	// LeftOpen is told of a last try without an answer, before the operation's queue goes on.
 	LeftOpen func(*peer.Peer, *record.Operation)
 }
@@ -139,7 +149,25 @@ func (l *Lifecycle) Finish(tx *store.Tx, op *record.Operation, state pb.Operatio
 	// The operation is kept for as long as this event.
 	tx.Emit(&pb.Event{Endpoint: op.Api.Endpoint, Number: op.Api.Number, Kind: &pb.Event_Operation{Operation: op.Api}})
 	l.env.TellOnCommit(tx, tap.Ended, "", op.Api)
+	if op.JobResult != 0 {
+		l.Jobs.Ended(tx, op)
+	}
 	if queue != "" {
 		l.queues.Ended(tx, op, queue)
 	}
+}
+
+// Cancel ends an operation at a caller's wish, unless it has ended.
+func (l *Lifecycle) Cancel(tx *store.Tx, op *record.Operation) {
+	l.Finish(tx, op, cancelled, pb.Reason_REASON_CANCELLED, "cancelled")
+}
+
+// CancelWithJob cancels an operation whose job has been cancelled, and reports whether it
+// did. A large job takes several transactions to end them all, and nothing may leave meanwhile.
+func (l *Lifecycle) CancelWithJob(tx *store.Tx, op *record.Operation) bool {
+	if op.GetJobResult() == 0 || !l.Jobs.Cancelled(tx, op) {
+		return false
+	}
+	l.Cancel(tx, op)
+	return true
 }

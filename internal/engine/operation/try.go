@@ -78,6 +78,8 @@ func (o owners) OwnerOf(p *peer.Peer, m *record.Message) outbox.Owner {
 	return nil
 }
 
+func (o owners) Reconsider(tx *store.Tx, m *record.Message) { o.lifecycle.CancelWithJob(tx, Of(tx, m)) }
+
 func (o owners) Unblocked(tx *store.Tx, number string) { o.lifecycle.queues.Unblocked(tx, number) }
 
 // try is an operation with its current message. It acts on the outbox's news of that.

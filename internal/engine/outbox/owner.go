@@ -16,6 +16,8 @@ type Owners interface {
 	EarlierTryFailed(*peer.Peer, *record.Message, Failure)
 	// Recalled says that the SMSC has removed a message, which has had no effect.
 	Recalled(*peer.Peer, *record.Message)
+	// Reconsider says that a bulk message is about to be sent. It may withdraw the message.
+	Reconsider(*store.Tx, *record.Message)
 	// Present says that a number has taken an SMS.
 	Present(*peer.Peer)
 	// Unblocked says that BlockedUntil may have become earlier for a number.

@@ -78,10 +78,15 @@ func (o *Outbox) claim(tx *store.Tx, bearer *route.Bearer, limit int) (submissio
 	}
 	store.PrefetchEach(tx, waiting, tx.LookUpMessage)
 	for _, m := range waiting[:min(limit, len(waiting))] {
+		if m.Bulk && !m.Recall {
+			o.owners.Reconsider(tx, m)
+		}
 		r := o.recipientOf(tx, m)
 		switch pause := r.backoffUntil(); {
 		case m.Recall:
 			submissions = append(submissions, r.packRecall(m))
+		case m.Stage == done:
+			more = true
 		case tx.Passed(m.Deadline):
 			r.Abandon(m, "not sent in time: no bearer was ready")
 		case m.ChargedDay != peer.Today(tx) && m.Accepted == 0:

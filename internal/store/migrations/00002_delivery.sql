@@ -15,3 +15,11 @@ CREATE INDEX devices_health ON devices (health, endpoint);
 
 -- The operations that ended badly.
 CREATE INDEX operations_unsuccessful ON operations (id, state) WHERE state > 5;
+
+-- Jobs. The id of a list or a result is made of its job's id and a device's position in the job.
+CREATE TABLE jobs (id INTEGER PRIMARY KEY, due INTEGER, name TEXT, state INTEGER, body BLOB NOT NULL);
+CREATE INDEX jobs_due ON jobs (due) WHERE due IS NOT NULL;
+CREATE UNIQUE INDEX jobs_name ON jobs (name) WHERE name IS NOT NULL;
+CREATE TABLE job_lists (id INTEGER PRIMARY KEY, body BLOB NOT NULL);
+CREATE TABLE job_results (id INTEGER PRIMARY KEY, stage INTEGER, body BLOB NOT NULL);
+CREATE INDEX job_results_stage ON job_results (stage, id) WHERE stage IS NOT NULL;

@@ -31,7 +31,7 @@ type Timer int32
 const (
 	// It has none, or format 1 set it; see operation.TimerOf.
 	Timer_TIMER_UNSPECIFIED Timer = 0
-	// A fleet's trigger waits for its turn.
+	// The trigger of a batch of store format 1 waits for its turn.
 	Timer_TIMER_TURN Timer = 1
 	// The first of a queue waits for an earlier lease or command to run out.
 	Timer_TIMER_QUEUE Timer = 2
@@ -355,7 +355,7 @@ type Meta struct {
 	KeyCheck []byte `protobuf:"bytes,9,opt,name=key_check,json=keyCheck,proto3" json:"key_check,omitempty"`
 	// Counts the writes that only test whether the store takes one.
 	Probes int64 `protobuf:"varint,10,opt,name=probes,proto3" json:"probes,omitempty"`
-	// The fleets whose triggers a stop of the gateway has put off.
+	// The batches of store format 1 whose triggers a stop of the gateway has put off.
 	BatchDelays map[string]*Delay `protobuf:"bytes,11,rep,name=batch_delays,json=batchDelays,proto3" json:"batch_delays,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	// The operations that have not ended.
 	OpenOperations int64 `protobuf:"varint,12,opt,name=open_operations,json=openOperations,proto3" json:"open_operations,omitempty"`
@@ -374,7 +374,9 @@ type Meta struct {
 	// The devices, counted by their counted_health.
 	Devices *v1.HealthCounts `protobuf:"bytes,19,opt,name=devices,proto3" json:"devices,omitempty"`
 	// The ids of the latest events that are notices, oldest first.
-	LastNotices   []int64 `protobuf:"varint,20,rep,packed,name=last_notices,json=lastNotices,proto3" json:"last_notices,omitempty"`
+	LastNotices []int64 `protobuf:"varint,20,rep,packed,name=last_notices,json=lastNotices,proto3" json:"last_notices,omitempty"`
+	// The devices that are in progress in all jobs.
+	InJobs        int64 `protobuf:"varint,21,opt,name=in_jobs,json=inJobs,proto3" json:"in_jobs,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -547,6 +549,13 @@ func (x *Meta) GetLastNotices() []int64 {
 		return x.LastNotices
 	}
 	return nil
+}
+
+func (x *Meta) GetInJobs() int64 {
+	if x != nil {
+		return x.InJobs
+	}
+	return 0
 }
 
 // A webhook's place in the events, and how its posts have gone.
@@ -1104,7 +1113,7 @@ type Operation struct {
 	WaitsForWake bool `protobuf:"varint,15,opt,name=waits_for_wake,json=waitsForWake,proto3" json:"waits_for_wake,omitempty"`
 	// Whether a late response has been reported.
 	LateReported bool `protobuf:"varint,16,opt,name=late_reported,json=lateReported,proto3" json:"late_reported,omitempty"`
-	// When a fleet's trigger was first to be sent.
+	// When the trigger of a batch of store format 1 was first to be sent.
 	Turn int64 `protobuf:"varint,17,opt,name=turn,proto3" json:"turn,omitempty"`
 	// The messages of its current request or block that are not proven to have had
 	// no effect. Format 1 did not track them.
@@ -1123,7 +1132,11 @@ type Operation struct {
 	// The host that is to lease it, or "" for any.
 	Host string `protobuf:"bytes,26,opt,name=host,proto3" json:"host,omitempty"`
 	// Whether it is a trigger that is not repeated once it has arrived.
-	Once          bool `protobuf:"varint,27,opt,name=once,proto3" json:"once,omitempty"`
+	Once bool `protobuf:"varint,27,opt,name=once,proto3" json:"once,omitempty"`
+	// The key of the JobResult that takes its outcome, or only its cost if it is an automatic trigger.
+	JobResult int64 `protobuf:"varint,28,opt,name=job_result,json=jobResult,proto3" json:"job_result,omitempty"`
+	// Whether it is a job's work, for which no single operation waits.
+	Bulk          bool `protobuf:"varint,29,opt,name=bulk,proto3" json:"bulk,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1343,6 +1356,20 @@ func (x *Operation) GetHost() string {
 func (x *Operation) GetOnce() bool {
 	if x != nil {
 		return x.Once
+	}
+	return false
+}
+
+func (x *Operation) GetJobResult() int64 {
+	if x != nil {
+		return x.JobResult
+	}
+	return 0
+}
+
+func (x *Operation) GetBulk() bool {
+	if x != nil {
+		return x.Bulk
 	}
 	return false
 }
@@ -2326,7 +2353,7 @@ type Message struct {
 	Joined *v1.SmsPart `protobuf:"bytes,27,opt,name=joined,proto3" json:"joined,omitempty"`
 	// The short messages in which its bearer sends it.
 	BearerParts uint32 `protobuf:"varint,28,opt,name=bearer_parts,json=bearerParts,proto3" json:"bearer_parts,omitempty"`
-	// A fleet's triggers go after other messages.
+	// A job's messages go after others.
 	Bulk bool `protobuf:"varint,29,opt,name=bulk,proto3" json:"bulk,omitempty"`
 	// Which try it is, if its validity is to follow its bearer's response timeout.
 	Try  uint32 `protobuf:"varint,30,opt,name=try,proto3" json:"try,omitempty"`
@@ -4200,7 +4227,7 @@ var File_record_v1_record_proto protoreflect.FileDescriptor
 
 const file_record_v1_record_proto_rawDesc = "" +
 	"\n" +
-	"\x16record/v1/record.proto\x12\trecord.v1\x1a\x18lwm2msms/v1/device.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"\xa9\n" +
+	"\x16record/v1/record.proto\x12\trecord.v1\x1a\x18lwm2msms/v1/device.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"\xc2\n" +
 	"\n" +
 	"\x04Meta\x12%\n" +
 	"\x0elast_operation\x18\x01 \x01(\x03R\rlastOperation\x12!\n" +
@@ -4224,7 +4251,8 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\rbackoff_until\x18\x11 \x01(\x03R\fbackoffUntil\x129\n" +
 	"\bwebhooks\x18\x12 \x03(\v2\x1d.record.v1.Meta.WebhooksEntryR\bwebhooks\x123\n" +
 	"\adevices\x18\x13 \x01(\v2\x19.lwm2msms.v1.HealthCountsR\adevices\x12!\n" +
-	"\flast_notices\x18\x14 \x03(\x03R\vlastNotices\x1aV\n" +
+	"\flast_notices\x18\x14 \x03(\x03R\vlastNotices\x12\x17\n" +
+	"\ain_jobs\x18\x15 \x01(\x03R\x06inJobs\x1aV\n" +
 	"\x13PrefixSpendingEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12)\n" +
 	"\x05value\x18\x02 \x01(\v2\x13.record.v1.SpendingR\x05value:\x028\x01\x1aP\n" +
@@ -4282,7 +4310,7 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\bSpending\x12\x10\n" +
 	"\x03day\x18\x01 \x01(\x03R\x03day\x12\x12\n" +
 	"\x04used\x18\x02 \x01(\x03R\x04used\x12\x18\n" +
-	"\anoticed\x18\x03 \x01(\bR\anoticed\"\xc8\x06\n" +
+	"\anoticed\x18\x03 \x01(\bR\anoticed\"\xfb\x06\n" +
 	"\tOperation\x12(\n" +
 	"\x03api\x18\x01 \x01(\v2\x16.lwm2msms.v1.OperationR\x03api\x12\x14\n" +
 	"\x05queue\x18\x02 \x01(\tR\x05queue\x12\x1b\n" +
@@ -4315,7 +4343,10 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\tovertaken\x18\x18 \x01(\bR\tovertaken\x12$\n" +
 	"\x0ewaits_for_host\x18\x19 \x01(\bR\fwaitsForHost\x12\x12\n" +
 	"\x04host\x18\x1a \x01(\tR\x04host\x12\x12\n" +
-	"\x04once\x18\x1b \x01(\bR\x04onceB\a\n" +
+	"\x04once\x18\x1b \x01(\bR\x04once\x12\x1d\n" +
+	"\n" +
+	"job_result\x18\x1c \x01(\x03R\tjobResult\x12\x12\n" +
+	"\x04bulk\x18\x1d \x01(\bR\x04bulkB\a\n" +
 	"\x05_port\"\xb0\x05\n" +
 	"\aRequest\x12\x14\n" +
 	"\x05token\x18\x01 \x01(\fR\x05token\x12\x1d\n" +

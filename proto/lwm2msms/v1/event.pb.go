@@ -126,6 +126,8 @@ const (
 	NoticeKind_NOTICE_KIND_CLOCK_STEPPED NoticeKind = 13
 	// Retention removed events that a webhook had not delivered.
 	NoticeKind_NOTICE_KIND_WEBHOOK_EVENTS_LOST NoticeKind = 14
+	// A job has stopped, because too many of its devices failed.
+	NoticeKind_NOTICE_KIND_JOB_STOPPED NoticeKind = 15
 )
 
 // Enum value maps for NoticeKind.
@@ -146,6 +148,7 @@ var (
 		12: "NOTICE_KIND_INCOMPLETE_RESPONSE",
 		13: "NOTICE_KIND_CLOCK_STEPPED",
 		14: "NOTICE_KIND_WEBHOOK_EVENTS_LOST",
+		15: "NOTICE_KIND_JOB_STOPPED",
 	}
 	NoticeKind_value = map[string]int32{
 		"NOTICE_KIND_UNSPECIFIED":          0,
@@ -163,6 +166,7 @@ var (
 		"NOTICE_KIND_INCOMPLETE_RESPONSE":  12,
 		"NOTICE_KIND_CLOCK_STEPPED":        13,
 		"NOTICE_KIND_WEBHOOK_EVENTS_LOST":  14,
+		"NOTICE_KIND_JOB_STOPPED":          15,
 	}
 )
 
@@ -960,7 +964,7 @@ const file_lwm2msms_v1_event_proto_rawDesc = "" +
 	"\x13CHANGE_DEREGISTERED\x10\x03\x12\x12\n" +
 	"\x0eCHANGE_EXPIRED\x10\x04\x12\x10\n" +
 	"\fCHANGE_AWAKE\x10\x05\x12\x11\n" +
-	"\rCHANGE_ASLEEP\x10\x06*\xe4\x03\n" +
+	"\rCHANGE_ASLEEP\x10\x06*\x81\x04\n" +
 	"\n" +
 	"NoticeKind\x12\x1b\n" +
 	"\x17NOTICE_KIND_UNSPECIFIED\x10\x00\x12\x1b\n" +
@@ -978,7 +982,8 @@ const file_lwm2msms_v1_event_proto_rawDesc = "" +
 	"\x1bNOTICE_KIND_TRIGGER_REFUSED\x10\v\x12#\n" +
 	"\x1fNOTICE_KIND_INCOMPLETE_RESPONSE\x10\f\x12\x1d\n" +
 	"\x19NOTICE_KIND_CLOCK_STEPPED\x10\r\x12#\n" +
-	"\x1fNOTICE_KIND_WEBHOOK_EVENTS_LOST\x10\x0eBf\n" +
+	"\x1fNOTICE_KIND_WEBHOOK_EVENTS_LOST\x10\x0e\x12\x1b\n" +
+	"\x17NOTICE_KIND_JOB_STOPPED\x10\x0fBf\n" +
 	"\x15io.github.lwm2msms.v1B\n" +
 	"EventProtoP\x01Z?github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1;lwm2msmsv1b\x06proto3"
 

@@ -1185,7 +1185,7 @@ type GetBatchResponse struct {
 	Queued int64 `protobuf:"varint,1,opt,name=queued,proto3" json:"queued,omitempty"`
 	// Triggers under way.
 	Running int64 `protobuf:"varint,2,opt,name=running,proto3" json:"running,omitempty"`
-	// Triggers that ended as answered or sent.
+	// Triggers that ended as answered or sent. GetJob counts sent, delivered and heard apart.
 	Succeeded int64 `protobuf:"varint,3,opt,name=succeeded,proto3" json:"succeeded,omitempty"`
 	// Triggers that ended otherwise.
 	Failed        int64 `protobuf:"varint,4,opt,name=failed,proto3" json:"failed,omitempty"`
@@ -3805,7 +3805,7 @@ var File_lwm2msms_v1_gateway_proto protoreflect.FileDescriptor
 
 const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\n" +
-	"\x19lwm2msms/v1/gateway.proto\x12\vlwm2msms.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x16lwm2msms/v1/coap.proto\x1a\x18lwm2msms/v1/device.proto\x1a\x17lwm2msms/v1/event.proto\x1a\x18lwm2msms/v1/object.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"n\n" +
+	"\x19lwm2msms/v1/gateway.proto\x12\vlwm2msms.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x16lwm2msms/v1/coap.proto\x1a\x18lwm2msms/v1/device.proto\x1a\x17lwm2msms/v1/event.proto\x1a\x15lwm2msms/v1/job.proto\x1a\x18lwm2msms/v1/object.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"n\n" +
 	"\rSubmitRequest\x12.\n" +
 	"\x04spec\x18\x01 \x01(\v2\x1a.lwm2msms.v1.OperationSpecR\x04spec\x12-\n" +
 	"\x04wait\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x04wait\"F\n" +
@@ -4031,7 +4031,7 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\x13RELEASE_UNSPECIFIED\x10\x00\x12\x14\n" +
 	"\x10RELEASE_NOT_SENT\x10\x01\x12\x17\n" +
 	"\x13RELEASE_NO_RESPONSE\x10\x02\x12\x12\n" +
-	"\x0eRELEASE_FAILED\x10\x032\x8f\x16\n" +
+	"\x0eRELEASE_FAILED\x10\x032\xe3\x1a\n" +
 	"\x0eGatewayService\x12A\n" +
 	"\x06Submit\x12\x1a.lwm2msms.v1.SubmitRequest\x1a\x1b.lwm2msms.v1.SubmitResponse\x12P\n" +
 	"\vSubmitBatch\x12\x1f.lwm2msms.v1.SubmitBatchRequest\x1a .lwm2msms.v1.SubmitBatchResponse\x12S\n" +
@@ -4045,7 +4045,15 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\tWakeFleet\x12\x1d.lwm2msms.v1.WakeFleetRequest\x1a\x1e.lwm2msms.v1.WakeFleetResponse\x12G\n" +
 	"\bGetBatch\x12\x1c.lwm2msms.v1.GetBatchRequest\x1a\x1d.lwm2msms.v1.GetBatchResponse\x12_\n" +
 	"\x10ListObservations\x12$.lwm2msms.v1.ListObservationsRequest\x1a%.lwm2msms.v1.ListObservationsResponse\x12b\n" +
-	"\x11CancelObservation\x12%.lwm2msms.v1.CancelObservationRequest\x1a&.lwm2msms.v1.CancelObservationResponse\x12D\n" +
+	"\x11CancelObservation\x12%.lwm2msms.v1.CancelObservationRequest\x1a&.lwm2msms.v1.CancelObservationResponse\x12J\n" +
+	"\tCreateJob\x12\x1d.lwm2msms.v1.CreateJobRequest\x1a\x1e.lwm2msms.v1.CreateJobResponse\x12D\n" +
+	"\aPlanJob\x12\x1b.lwm2msms.v1.PlanJobRequest\x1a\x1c.lwm2msms.v1.PlanJobResponse\x12A\n" +
+	"\x06GetJob\x12\x1a.lwm2msms.v1.GetJobRequest\x1a\x1b.lwm2msms.v1.GetJobResponse\x12D\n" +
+	"\aWaitJob\x12\x1b.lwm2msms.v1.WaitJobRequest\x1a\x1c.lwm2msms.v1.WaitJobResponse\x12G\n" +
+	"\bListJobs\x12\x1c.lwm2msms.v1.ListJobsRequest\x1a\x1d.lwm2msms.v1.ListJobsResponse\x12Y\n" +
+	"\x0eListJobResults\x12\".lwm2msms.v1.ListJobResultsRequest\x1a#.lwm2msms.v1.ListJobResultsResponse\x12J\n" +
+	"\tCancelJob\x12\x1d.lwm2msms.v1.CancelJobRequest\x1a\x1e.lwm2msms.v1.CancelJobResponse\x12G\n" +
+	"\bRetryJob\x12\x1c.lwm2msms.v1.RetryJobRequest\x1a\x1d.lwm2msms.v1.RetryJobResponse\x12D\n" +
 	"\aRespond\x12\x1b.lwm2msms.v1.RespondRequest\x1a\x1c.lwm2msms.v1.RespondResponse\x12e\n" +
 	"\x12ReportRegistration\x12&.lwm2msms.v1.ReportRegistrationRequest\x1a'.lwm2msms.v1.ReportRegistrationResponse\x12b\n" +
 	"\x11SyncRegistrations\x12%.lwm2msms.v1.SyncRegistrationsRequest\x1a&.lwm2msms.v1.SyncRegistrationsResponse\x12Y\n" +
@@ -4179,136 +4187,168 @@ var file_lwm2msms_v1_gateway_proto_goTypes = []any{
 	(GatewayState)(0),                  // 89: lwm2msms.v1.GatewayState
 	(*HealthCounts)(nil),               // 90: lwm2msms.v1.HealthCounts
 	(*SmsRecord)(nil),                  // 91: lwm2msms.v1.SmsRecord
-	(*ListObjectsRequest)(nil),         // 92: lwm2msms.v1.ListObjectsRequest
-	(*EncodeValueRequest)(nil),         // 93: lwm2msms.v1.EncodeValueRequest
-	(*ListObjectsResponse)(nil),        // 94: lwm2msms.v1.ListObjectsResponse
-	(*EncodeValueResponse)(nil),        // 95: lwm2msms.v1.EncodeValueResponse
+	(*CreateJobRequest)(nil),           // 92: lwm2msms.v1.CreateJobRequest
+	(*PlanJobRequest)(nil),             // 93: lwm2msms.v1.PlanJobRequest
+	(*GetJobRequest)(nil),              // 94: lwm2msms.v1.GetJobRequest
+	(*WaitJobRequest)(nil),             // 95: lwm2msms.v1.WaitJobRequest
+	(*ListJobsRequest)(nil),            // 96: lwm2msms.v1.ListJobsRequest
+	(*ListJobResultsRequest)(nil),      // 97: lwm2msms.v1.ListJobResultsRequest
+	(*CancelJobRequest)(nil),           // 98: lwm2msms.v1.CancelJobRequest
+	(*RetryJobRequest)(nil),            // 99: lwm2msms.v1.RetryJobRequest
+	(*ListObjectsRequest)(nil),         // 100: lwm2msms.v1.ListObjectsRequest
+	(*EncodeValueRequest)(nil),         // 101: lwm2msms.v1.EncodeValueRequest
+	(*CreateJobResponse)(nil),          // 102: lwm2msms.v1.CreateJobResponse
+	(*PlanJobResponse)(nil),            // 103: lwm2msms.v1.PlanJobResponse
+	(*GetJobResponse)(nil),             // 104: lwm2msms.v1.GetJobResponse
+	(*WaitJobResponse)(nil),            // 105: lwm2msms.v1.WaitJobResponse
+	(*ListJobsResponse)(nil),           // 106: lwm2msms.v1.ListJobsResponse
+	(*ListJobResultsResponse)(nil),     // 107: lwm2msms.v1.ListJobResultsResponse
+	(*CancelJobResponse)(nil),          // 108: lwm2msms.v1.CancelJobResponse
+	(*RetryJobResponse)(nil),           // 109: lwm2msms.v1.RetryJobResponse
+	(*ListObjectsResponse)(nil),        // 110: lwm2msms.v1.ListObjectsResponse
+	(*EncodeValueResponse)(nil),        // 111: lwm2msms.v1.EncodeValueResponse
 }
 var file_lwm2msms_v1_gateway_proto_depIdxs = []int32{
-	68, // 0: lwm2msms.v1.SubmitRequest.spec:type_name -> lwm2msms.v1.OperationSpec
-	69, // 1: lwm2msms.v1.SubmitRequest.wait:type_name -> google.protobuf.Duration
-	70, // 2: lwm2msms.v1.SubmitResponse.operation:type_name -> lwm2msms.v1.Operation
-	68, // 3: lwm2msms.v1.SubmitBatchRequest.specs:type_name -> lwm2msms.v1.OperationSpec
-	70, // 4: lwm2msms.v1.GetOperationResponse.operation:type_name -> lwm2msms.v1.Operation
-	69, // 5: lwm2msms.v1.WaitOperationRequest.timeout:type_name -> google.protobuf.Duration
-	70, // 6: lwm2msms.v1.WaitOperationResponse.operation:type_name -> lwm2msms.v1.Operation
-	71, // 7: lwm2msms.v1.ListOperationsRequest.states:type_name -> lwm2msms.v1.OperationState
-	70, // 8: lwm2msms.v1.ListOperationsResponse.operations:type_name -> lwm2msms.v1.Operation
-	70, // 9: lwm2msms.v1.CancelOperationResponse.operation:type_name -> lwm2msms.v1.Operation
-	0,  // 10: lwm2msms.v1.WakeDeviceResponse.outcome:type_name -> lwm2msms.v1.WakeOutcome
-	70, // 11: lwm2msms.v1.WakeDeviceResponse.operation:type_name -> lwm2msms.v1.Operation
-	72, // 12: lwm2msms.v1.WakeFleetRequest.wake:type_name -> lwm2msms.v1.Wake
-	69, // 13: lwm2msms.v1.WakeFleetRequest.timeout:type_name -> google.protobuf.Duration
-	73, // 14: lwm2msms.v1.ListObservationsResponse.observations:type_name -> lwm2msms.v1.Observation
-	70, // 15: lwm2msms.v1.CancelObservationResponse.operation:type_name -> lwm2msms.v1.Operation
-	74, // 16: lwm2msms.v1.RespondRequest.response:type_name -> lwm2msms.v1.CoapMessage
-	74, // 17: lwm2msms.v1.ReportRegistrationRequest.request:type_name -> lwm2msms.v1.CoapMessage
-	75, // 18: lwm2msms.v1.ReportRegistrationResponse.device:type_name -> lwm2msms.v1.Device
-	31, // 19: lwm2msms.v1.SyncRegistrationsRequest.registrations:type_name -> lwm2msms.v1.HostRegistration
-	76, // 20: lwm2msms.v1.HostRegistration.registration:type_name -> lwm2msms.v1.Registration
-	69, // 21: lwm2msms.v1.LeaseOperationsRequest.lease_duration:type_name -> google.protobuf.Duration
-	70, // 22: lwm2msms.v1.LeaseOperationsResponse.operation:type_name -> lwm2msms.v1.Operation
-	77, // 23: lwm2msms.v1.LeaseOperationsResponse.expire_time:type_name -> google.protobuf.Timestamp
-	69, // 24: lwm2msms.v1.RenewLeaseRequest.lease_duration:type_name -> google.protobuf.Duration
-	77, // 25: lwm2msms.v1.RenewLeaseResponse.expire_time:type_name -> google.protobuf.Timestamp
-	74, // 26: lwm2msms.v1.CompleteLeaseRequest.response:type_name -> lwm2msms.v1.CoapMessage
-	1,  // 27: lwm2msms.v1.ReleaseLeaseRequest.release:type_name -> lwm2msms.v1.Release
-	75, // 28: lwm2msms.v1.PutDevicesRequest.devices:type_name -> lwm2msms.v1.Device
-	75, // 29: lwm2msms.v1.GetDeviceResponse.device:type_name -> lwm2msms.v1.Device
-	78, // 30: lwm2msms.v1.ListDevicesRequest.filter:type_name -> lwm2msms.v1.DeviceFilter
-	75, // 31: lwm2msms.v1.ListDevicesResponse.devices:type_name -> lwm2msms.v1.Device
-	75, // 32: lwm2msms.v1.GetTimelineResponse.device:type_name -> lwm2msms.v1.Device
-	67, // 33: lwm2msms.v1.GetTimelineResponse.entries:type_name -> lwm2msms.v1.TimelineEntry
-	79, // 34: lwm2msms.v1.ListenResponse.event:type_name -> lwm2msms.v1.Event
-	80, // 35: lwm2msms.v1.EncodeSmsRequest.sms:type_name -> lwm2msms.v1.OutboundSms
-	81, // 36: lwm2msms.v1.EncodeSmsResponse.alphabet:type_name -> lwm2msms.v1.Alphabet
-	82, // 37: lwm2msms.v1.DecodeSmsResponse.sms:type_name -> lwm2msms.v1.InboundSms
-	74, // 38: lwm2msms.v1.DecodeSmsResponse.coap:type_name -> lwm2msms.v1.CoapMessage
-	79, // 39: lwm2msms.v1.SubscribeResponse.event:type_name -> lwm2msms.v1.Event
-	83, // 40: lwm2msms.v1.GetStatusResponse.bearers:type_name -> lwm2msms.v1.BearerStatus
-	84, // 41: lwm2msms.v1.GetStatusResponse.queue:type_name -> lwm2msms.v1.QueueStatus
-	85, // 42: lwm2msms.v1.GetStatusResponse.budgets:type_name -> lwm2msms.v1.BudgetStatus
-	86, // 43: lwm2msms.v1.GetStatusResponse.dropped:type_name -> lwm2msms.v1.Dropped
-	87, // 44: lwm2msms.v1.GetStatusResponse.traffic:type_name -> lwm2msms.v1.Traffic
-	88, // 45: lwm2msms.v1.GetStatusResponse.webhooks:type_name -> lwm2msms.v1.WebhookStatus
-	89, // 46: lwm2msms.v1.GetStatusResponse.state:type_name -> lwm2msms.v1.GatewayState
-	90, // 47: lwm2msms.v1.GetStatusResponse.devices:type_name -> lwm2msms.v1.HealthCounts
-	79, // 48: lwm2msms.v1.GetStatusResponse.notices:type_name -> lwm2msms.v1.Event
-	77, // 49: lwm2msms.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
-	91, // 50: lwm2msms.v1.TimelineEntry.sms:type_name -> lwm2msms.v1.SmsRecord
-	2,  // 51: lwm2msms.v1.GatewayService.Submit:input_type -> lwm2msms.v1.SubmitRequest
-	4,  // 52: lwm2msms.v1.GatewayService.SubmitBatch:input_type -> lwm2msms.v1.SubmitBatchRequest
-	6,  // 53: lwm2msms.v1.GatewayService.GetOperation:input_type -> lwm2msms.v1.GetOperationRequest
-	8,  // 54: lwm2msms.v1.GatewayService.WaitOperation:input_type -> lwm2msms.v1.WaitOperationRequest
-	10, // 55: lwm2msms.v1.GatewayService.ListOperations:input_type -> lwm2msms.v1.ListOperationsRequest
-	12, // 56: lwm2msms.v1.GatewayService.CancelOperation:input_type -> lwm2msms.v1.CancelOperationRequest
-	14, // 57: lwm2msms.v1.GatewayService.WakeDevice:input_type -> lwm2msms.v1.WakeDeviceRequest
-	16, // 58: lwm2msms.v1.GatewayService.ReportHeard:input_type -> lwm2msms.v1.ReportHeardRequest
-	18, // 59: lwm2msms.v1.GatewayService.WakeFleet:input_type -> lwm2msms.v1.WakeFleetRequest
-	20, // 60: lwm2msms.v1.GatewayService.GetBatch:input_type -> lwm2msms.v1.GetBatchRequest
-	22, // 61: lwm2msms.v1.GatewayService.ListObservations:input_type -> lwm2msms.v1.ListObservationsRequest
-	24, // 62: lwm2msms.v1.GatewayService.CancelObservation:input_type -> lwm2msms.v1.CancelObservationRequest
-	26, // 63: lwm2msms.v1.GatewayService.Respond:input_type -> lwm2msms.v1.RespondRequest
-	28, // 64: lwm2msms.v1.GatewayService.ReportRegistration:input_type -> lwm2msms.v1.ReportRegistrationRequest
-	30, // 65: lwm2msms.v1.GatewayService.SyncRegistrations:input_type -> lwm2msms.v1.SyncRegistrationsRequest
-	33, // 66: lwm2msms.v1.GatewayService.ReportActivity:input_type -> lwm2msms.v1.ReportActivityRequest
-	35, // 67: lwm2msms.v1.GatewayService.LeaseOperations:input_type -> lwm2msms.v1.LeaseOperationsRequest
-	37, // 68: lwm2msms.v1.GatewayService.RenewLease:input_type -> lwm2msms.v1.RenewLeaseRequest
-	39, // 69: lwm2msms.v1.GatewayService.CompleteLease:input_type -> lwm2msms.v1.CompleteLeaseRequest
-	41, // 70: lwm2msms.v1.GatewayService.ReleaseLease:input_type -> lwm2msms.v1.ReleaseLeaseRequest
-	43, // 71: lwm2msms.v1.GatewayService.PutDevices:input_type -> lwm2msms.v1.PutDevicesRequest
-	45, // 72: lwm2msms.v1.GatewayService.GetDevice:input_type -> lwm2msms.v1.GetDeviceRequest
-	47, // 73: lwm2msms.v1.GatewayService.ListDevices:input_type -> lwm2msms.v1.ListDevicesRequest
-	49, // 74: lwm2msms.v1.GatewayService.DeleteDevice:input_type -> lwm2msms.v1.DeleteDeviceRequest
-	51, // 75: lwm2msms.v1.GatewayService.GetTimeline:input_type -> lwm2msms.v1.GetTimelineRequest
-	92, // 76: lwm2msms.v1.GatewayService.ListObjects:input_type -> lwm2msms.v1.ListObjectsRequest
-	93, // 77: lwm2msms.v1.GatewayService.EncodeValue:input_type -> lwm2msms.v1.EncodeValueRequest
-	53, // 78: lwm2msms.v1.GatewayService.Listen:input_type -> lwm2msms.v1.ListenRequest
-	55, // 79: lwm2msms.v1.GatewayService.EncodeSms:input_type -> lwm2msms.v1.EncodeSmsRequest
-	57, // 80: lwm2msms.v1.GatewayService.DecodeSms:input_type -> lwm2msms.v1.DecodeSmsRequest
-	59, // 81: lwm2msms.v1.GatewayService.Subscribe:input_type -> lwm2msms.v1.SubscribeRequest
-	61, // 82: lwm2msms.v1.GatewayService.Acknowledge:input_type -> lwm2msms.v1.AcknowledgeRequest
-	63, // 83: lwm2msms.v1.GatewayService.GetStatus:input_type -> lwm2msms.v1.GetStatusRequest
-	65, // 84: lwm2msms.v1.GatewayService.Drain:input_type -> lwm2msms.v1.DrainRequest
-	3,  // 85: lwm2msms.v1.GatewayService.Submit:output_type -> lwm2msms.v1.SubmitResponse
-	5,  // 86: lwm2msms.v1.GatewayService.SubmitBatch:output_type -> lwm2msms.v1.SubmitBatchResponse
-	7,  // 87: lwm2msms.v1.GatewayService.GetOperation:output_type -> lwm2msms.v1.GetOperationResponse
-	9,  // 88: lwm2msms.v1.GatewayService.WaitOperation:output_type -> lwm2msms.v1.WaitOperationResponse
-	11, // 89: lwm2msms.v1.GatewayService.ListOperations:output_type -> lwm2msms.v1.ListOperationsResponse
-	13, // 90: lwm2msms.v1.GatewayService.CancelOperation:output_type -> lwm2msms.v1.CancelOperationResponse
-	15, // 91: lwm2msms.v1.GatewayService.WakeDevice:output_type -> lwm2msms.v1.WakeDeviceResponse
-	17, // 92: lwm2msms.v1.GatewayService.ReportHeard:output_type -> lwm2msms.v1.ReportHeardResponse
-	19, // 93: lwm2msms.v1.GatewayService.WakeFleet:output_type -> lwm2msms.v1.WakeFleetResponse
-	21, // 94: lwm2msms.v1.GatewayService.GetBatch:output_type -> lwm2msms.v1.GetBatchResponse
-	23, // 95: lwm2msms.v1.GatewayService.ListObservations:output_type -> lwm2msms.v1.ListObservationsResponse
-	25, // 96: lwm2msms.v1.GatewayService.CancelObservation:output_type -> lwm2msms.v1.CancelObservationResponse
-	27, // 97: lwm2msms.v1.GatewayService.Respond:output_type -> lwm2msms.v1.RespondResponse
-	29, // 98: lwm2msms.v1.GatewayService.ReportRegistration:output_type -> lwm2msms.v1.ReportRegistrationResponse
-	32, // 99: lwm2msms.v1.GatewayService.SyncRegistrations:output_type -> lwm2msms.v1.SyncRegistrationsResponse
-	34, // 100: lwm2msms.v1.GatewayService.ReportActivity:output_type -> lwm2msms.v1.ReportActivityResponse
-	36, // 101: lwm2msms.v1.GatewayService.LeaseOperations:output_type -> lwm2msms.v1.LeaseOperationsResponse
-	38, // 102: lwm2msms.v1.GatewayService.RenewLease:output_type -> lwm2msms.v1.RenewLeaseResponse
-	40, // 103: lwm2msms.v1.GatewayService.CompleteLease:output_type -> lwm2msms.v1.CompleteLeaseResponse
-	42, // 104: lwm2msms.v1.GatewayService.ReleaseLease:output_type -> lwm2msms.v1.ReleaseLeaseResponse
-	44, // 105: lwm2msms.v1.GatewayService.PutDevices:output_type -> lwm2msms.v1.PutDevicesResponse
-	46, // 106: lwm2msms.v1.GatewayService.GetDevice:output_type -> lwm2msms.v1.GetDeviceResponse
-	48, // 107: lwm2msms.v1.GatewayService.ListDevices:output_type -> lwm2msms.v1.ListDevicesResponse
-	50, // 108: lwm2msms.v1.GatewayService.DeleteDevice:output_type -> lwm2msms.v1.DeleteDeviceResponse
-	52, // 109: lwm2msms.v1.GatewayService.GetTimeline:output_type -> lwm2msms.v1.GetTimelineResponse
-	94, // 110: lwm2msms.v1.GatewayService.ListObjects:output_type -> lwm2msms.v1.ListObjectsResponse
-	95, // 111: lwm2msms.v1.GatewayService.EncodeValue:output_type -> lwm2msms.v1.EncodeValueResponse
-	54, // 112: lwm2msms.v1.GatewayService.Listen:output_type -> lwm2msms.v1.ListenResponse
-	56, // 113: lwm2msms.v1.GatewayService.EncodeSms:output_type -> lwm2msms.v1.EncodeSmsResponse
-	58, // 114: lwm2msms.v1.GatewayService.DecodeSms:output_type -> lwm2msms.v1.DecodeSmsResponse
-	60, // 115: lwm2msms.v1.GatewayService.Subscribe:output_type -> lwm2msms.v1.SubscribeResponse
-	62, // 116: lwm2msms.v1.GatewayService.Acknowledge:output_type -> lwm2msms.v1.AcknowledgeResponse
-	64, // 117: lwm2msms.v1.GatewayService.GetStatus:output_type -> lwm2msms.v1.GetStatusResponse
-	66, // 118: lwm2msms.v1.GatewayService.Drain:output_type -> lwm2msms.v1.DrainResponse
-	85, // [85:119] is the sub-list for method output_type
-	51, // [51:85] is the sub-list for method input_type
-	51, // [51:51] is the sub-list for extension type_name
-	51, // [51:51] is the sub-list for extension extendee
-	0,  // [0:51] is the sub-list for field type_name
+	68,  // 0: lwm2msms.v1.SubmitRequest.spec:type_name -> lwm2msms.v1.OperationSpec
+	69,  // 1: lwm2msms.v1.SubmitRequest.wait:type_name -> google.protobuf.Duration
+	70,  // 2: lwm2msms.v1.SubmitResponse.operation:type_name -> lwm2msms.v1.Operation
+	68,  // 3: lwm2msms.v1.SubmitBatchRequest.specs:type_name -> lwm2msms.v1.OperationSpec
+	70,  // 4: lwm2msms.v1.GetOperationResponse.operation:type_name -> lwm2msms.v1.Operation
+	69,  // 5: lwm2msms.v1.WaitOperationRequest.timeout:type_name -> google.protobuf.Duration
+	70,  // 6: lwm2msms.v1.WaitOperationResponse.operation:type_name -> lwm2msms.v1.Operation
+	71,  // 7: lwm2msms.v1.ListOperationsRequest.states:type_name -> lwm2msms.v1.OperationState
+	70,  // 8: lwm2msms.v1.ListOperationsResponse.operations:type_name -> lwm2msms.v1.Operation
+	70,  // 9: lwm2msms.v1.CancelOperationResponse.operation:type_name -> lwm2msms.v1.Operation
+	0,   // 10: lwm2msms.v1.WakeDeviceResponse.outcome:type_name -> lwm2msms.v1.WakeOutcome
+	70,  // 11: lwm2msms.v1.WakeDeviceResponse.operation:type_name -> lwm2msms.v1.Operation
+	72,  // 12: lwm2msms.v1.WakeFleetRequest.wake:type_name -> lwm2msms.v1.Wake
+	69,  // 13: lwm2msms.v1.WakeFleetRequest.timeout:type_name -> google.protobuf.Duration
+	73,  // 14: lwm2msms.v1.ListObservationsResponse.observations:type_name -> lwm2msms.v1.Observation
+	70,  // 15: lwm2msms.v1.CancelObservationResponse.operation:type_name -> lwm2msms.v1.Operation
+	74,  // 16: lwm2msms.v1.RespondRequest.response:type_name -> lwm2msms.v1.CoapMessage
+	74,  // 17: lwm2msms.v1.ReportRegistrationRequest.request:type_name -> lwm2msms.v1.CoapMessage
+	75,  // 18: lwm2msms.v1.ReportRegistrationResponse.device:type_name -> lwm2msms.v1.Device
+	31,  // 19: lwm2msms.v1.SyncRegistrationsRequest.registrations:type_name -> lwm2msms.v1.HostRegistration
+	76,  // 20: lwm2msms.v1.HostRegistration.registration:type_name -> lwm2msms.v1.Registration
+	69,  // 21: lwm2msms.v1.LeaseOperationsRequest.lease_duration:type_name -> google.protobuf.Duration
+	70,  // 22: lwm2msms.v1.LeaseOperationsResponse.operation:type_name -> lwm2msms.v1.Operation
+	77,  // 23: lwm2msms.v1.LeaseOperationsResponse.expire_time:type_name -> google.protobuf.Timestamp
+	69,  // 24: lwm2msms.v1.RenewLeaseRequest.lease_duration:type_name -> google.protobuf.Duration
+	77,  // 25: lwm2msms.v1.RenewLeaseResponse.expire_time:type_name -> google.protobuf.Timestamp
+	74,  // 26: lwm2msms.v1.CompleteLeaseRequest.response:type_name -> lwm2msms.v1.CoapMessage
+	1,   // 27: lwm2msms.v1.ReleaseLeaseRequest.release:type_name -> lwm2msms.v1.Release
+	75,  // 28: lwm2msms.v1.PutDevicesRequest.devices:type_name -> lwm2msms.v1.Device
+	75,  // 29: lwm2msms.v1.GetDeviceResponse.device:type_name -> lwm2msms.v1.Device
+	78,  // 30: lwm2msms.v1.ListDevicesRequest.filter:type_name -> lwm2msms.v1.DeviceFilter
+	75,  // 31: lwm2msms.v1.ListDevicesResponse.devices:type_name -> lwm2msms.v1.Device
+	75,  // 32: lwm2msms.v1.GetTimelineResponse.device:type_name -> lwm2msms.v1.Device
+	67,  // 33: lwm2msms.v1.GetTimelineResponse.entries:type_name -> lwm2msms.v1.TimelineEntry
+	79,  // 34: lwm2msms.v1.ListenResponse.event:type_name -> lwm2msms.v1.Event
+	80,  // 35: lwm2msms.v1.EncodeSmsRequest.sms:type_name -> lwm2msms.v1.OutboundSms
+	81,  // 36: lwm2msms.v1.EncodeSmsResponse.alphabet:type_name -> lwm2msms.v1.Alphabet
+	82,  // 37: lwm2msms.v1.DecodeSmsResponse.sms:type_name -> lwm2msms.v1.InboundSms
+	74,  // 38: lwm2msms.v1.DecodeSmsResponse.coap:type_name -> lwm2msms.v1.CoapMessage
+	79,  // 39: lwm2msms.v1.SubscribeResponse.event:type_name -> lwm2msms.v1.Event
+	83,  // 40: lwm2msms.v1.GetStatusResponse.bearers:type_name -> lwm2msms.v1.BearerStatus
+	84,  // 41: lwm2msms.v1.GetStatusResponse.queue:type_name -> lwm2msms.v1.QueueStatus
+	85,  // 42: lwm2msms.v1.GetStatusResponse.budgets:type_name -> lwm2msms.v1.BudgetStatus
+	86,  // 43: lwm2msms.v1.GetStatusResponse.dropped:type_name -> lwm2msms.v1.Dropped
+	87,  // 44: lwm2msms.v1.GetStatusResponse.traffic:type_name -> lwm2msms.v1.Traffic
+	88,  // 45: lwm2msms.v1.GetStatusResponse.webhooks:type_name -> lwm2msms.v1.WebhookStatus
+	89,  // 46: lwm2msms.v1.GetStatusResponse.state:type_name -> lwm2msms.v1.GatewayState
+	90,  // 47: lwm2msms.v1.GetStatusResponse.devices:type_name -> lwm2msms.v1.HealthCounts
+	79,  // 48: lwm2msms.v1.GetStatusResponse.notices:type_name -> lwm2msms.v1.Event
+	77,  // 49: lwm2msms.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
+	91,  // 50: lwm2msms.v1.TimelineEntry.sms:type_name -> lwm2msms.v1.SmsRecord
+	2,   // 51: lwm2msms.v1.GatewayService.Submit:input_type -> lwm2msms.v1.SubmitRequest
+	4,   // 52: lwm2msms.v1.GatewayService.SubmitBatch:input_type -> lwm2msms.v1.SubmitBatchRequest
+	6,   // 53: lwm2msms.v1.GatewayService.GetOperation:input_type -> lwm2msms.v1.GetOperationRequest
+	8,   // 54: lwm2msms.v1.GatewayService.WaitOperation:input_type -> lwm2msms.v1.WaitOperationRequest
+	10,  // 55: lwm2msms.v1.GatewayService.ListOperations:input_type -> lwm2msms.v1.ListOperationsRequest
+	12,  // 56: lwm2msms.v1.GatewayService.CancelOperation:input_type -> lwm2msms.v1.CancelOperationRequest
+	14,  // 57: lwm2msms.v1.GatewayService.WakeDevice:input_type -> lwm2msms.v1.WakeDeviceRequest
+	16,  // 58: lwm2msms.v1.GatewayService.ReportHeard:input_type -> lwm2msms.v1.ReportHeardRequest
+	18,  // 59: lwm2msms.v1.GatewayService.WakeFleet:input_type -> lwm2msms.v1.WakeFleetRequest
+	20,  // 60: lwm2msms.v1.GatewayService.GetBatch:input_type -> lwm2msms.v1.GetBatchRequest
+	22,  // 61: lwm2msms.v1.GatewayService.ListObservations:input_type -> lwm2msms.v1.ListObservationsRequest
+	24,  // 62: lwm2msms.v1.GatewayService.CancelObservation:input_type -> lwm2msms.v1.CancelObservationRequest
+	92,  // 63: lwm2msms.v1.GatewayService.CreateJob:input_type -> lwm2msms.v1.CreateJobRequest
+	93,  // 64: lwm2msms.v1.GatewayService.PlanJob:input_type -> lwm2msms.v1.PlanJobRequest
+	94,  // 65: lwm2msms.v1.GatewayService.GetJob:input_type -> lwm2msms.v1.GetJobRequest
+	95,  // 66: lwm2msms.v1.GatewayService.WaitJob:input_type -> lwm2msms.v1.WaitJobRequest
+	96,  // 67: lwm2msms.v1.GatewayService.ListJobs:input_type -> lwm2msms.v1.ListJobsRequest
+	97,  // 68: lwm2msms.v1.GatewayService.ListJobResults:input_type -> lwm2msms.v1.ListJobResultsRequest
+	98,  // 69: lwm2msms.v1.GatewayService.CancelJob:input_type -> lwm2msms.v1.CancelJobRequest
+	99,  // 70: lwm2msms.v1.GatewayService.RetryJob:input_type -> lwm2msms.v1.RetryJobRequest
+	26,  // 71: lwm2msms.v1.GatewayService.Respond:input_type -> lwm2msms.v1.RespondRequest
+	28,  // 72: lwm2msms.v1.GatewayService.ReportRegistration:input_type -> lwm2msms.v1.ReportRegistrationRequest
+	30,  // 73: lwm2msms.v1.GatewayService.SyncRegistrations:input_type -> lwm2msms.v1.SyncRegistrationsRequest
+	33,  // 74: lwm2msms.v1.GatewayService.ReportActivity:input_type -> lwm2msms.v1.ReportActivityRequest
+	35,  // 75: lwm2msms.v1.GatewayService.LeaseOperations:input_type -> lwm2msms.v1.LeaseOperationsRequest
+	37,  // 76: lwm2msms.v1.GatewayService.RenewLease:input_type -> lwm2msms.v1.RenewLeaseRequest
+	39,  // 77: lwm2msms.v1.GatewayService.CompleteLease:input_type -> lwm2msms.v1.CompleteLeaseRequest
+	41,  // 78: lwm2msms.v1.GatewayService.ReleaseLease:input_type -> lwm2msms.v1.ReleaseLeaseRequest
+	43,  // 79: lwm2msms.v1.GatewayService.PutDevices:input_type -> lwm2msms.v1.PutDevicesRequest
+	45,  // 80: lwm2msms.v1.GatewayService.GetDevice:input_type -> lwm2msms.v1.GetDeviceRequest
+	47,  // 81: lwm2msms.v1.GatewayService.ListDevices:input_type -> lwm2msms.v1.ListDevicesRequest
+	49,  // 82: lwm2msms.v1.GatewayService.DeleteDevice:input_type -> lwm2msms.v1.DeleteDeviceRequest
+	51,  // 83: lwm2msms.v1.GatewayService.GetTimeline:input_type -> lwm2msms.v1.GetTimelineRequest
+	100, // 84: lwm2msms.v1.GatewayService.ListObjects:input_type -> lwm2msms.v1.ListObjectsRequest
+	101, // 85: lwm2msms.v1.GatewayService.EncodeValue:input_type -> lwm2msms.v1.EncodeValueRequest
+	53,  // 86: lwm2msms.v1.GatewayService.Listen:input_type -> lwm2msms.v1.ListenRequest
+	55,  // 87: lwm2msms.v1.GatewayService.EncodeSms:input_type -> lwm2msms.v1.EncodeSmsRequest
+	57,  // 88: lwm2msms.v1.GatewayService.DecodeSms:input_type -> lwm2msms.v1.DecodeSmsRequest
+	59,  // 89: lwm2msms.v1.GatewayService.Subscribe:input_type -> lwm2msms.v1.SubscribeRequest
+	61,  // 90: lwm2msms.v1.GatewayService.Acknowledge:input_type -> lwm2msms.v1.AcknowledgeRequest
+	63,  // 91: lwm2msms.v1.GatewayService.GetStatus:input_type -> lwm2msms.v1.GetStatusRequest
+	65,  // 92: lwm2msms.v1.GatewayService.Drain:input_type -> lwm2msms.v1.DrainRequest
+	3,   // 93: lwm2msms.v1.GatewayService.Submit:output_type -> lwm2msms.v1.SubmitResponse
+	5,   // 94: lwm2msms.v1.GatewayService.SubmitBatch:output_type -> lwm2msms.v1.SubmitBatchResponse
+	7,   // 95: lwm2msms.v1.GatewayService.GetOperation:output_type -> lwm2msms.v1.GetOperationResponse
+	9,   // 96: lwm2msms.v1.GatewayService.WaitOperation:output_type -> lwm2msms.v1.WaitOperationResponse
+	11,  // 97: lwm2msms.v1.GatewayService.ListOperations:output_type -> lwm2msms.v1.ListOperationsResponse
+	13,  // 98: lwm2msms.v1.GatewayService.CancelOperation:output_type -> lwm2msms.v1.CancelOperationResponse
+	15,  // 99: lwm2msms.v1.GatewayService.WakeDevice:output_type -> lwm2msms.v1.WakeDeviceResponse
+	17,  // 100: lwm2msms.v1.GatewayService.ReportHeard:output_type -> lwm2msms.v1.ReportHeardResponse
+	19,  // 101: lwm2msms.v1.GatewayService.WakeFleet:output_type -> lwm2msms.v1.WakeFleetResponse
+	21,  // 102: lwm2msms.v1.GatewayService.GetBatch:output_type -> lwm2msms.v1.GetBatchResponse
+	23,  // 103: lwm2msms.v1.GatewayService.ListObservations:output_type -> lwm2msms.v1.ListObservationsResponse
+	25,  // 104: lwm2msms.v1.GatewayService.CancelObservation:output_type -> lwm2msms.v1.CancelObservationResponse
+	102, // 105: lwm2msms.v1.GatewayService.CreateJob:output_type -> lwm2msms.v1.CreateJobResponse
+	103, // 106: lwm2msms.v1.GatewayService.PlanJob:output_type -> lwm2msms.v1.PlanJobResponse
+	104, // 107: lwm2msms.v1.GatewayService.GetJob:output_type -> lwm2msms.v1.GetJobResponse
+	105, // 108: lwm2msms.v1.GatewayService.WaitJob:output_type -> lwm2msms.v1.WaitJobResponse
+	106, // 109: lwm2msms.v1.GatewayService.ListJobs:output_type -> lwm2msms.v1.ListJobsResponse
+	107, // 110: lwm2msms.v1.GatewayService.ListJobResults:output_type -> lwm2msms.v1.ListJobResultsResponse
+	108, // 111: lwm2msms.v1.GatewayService.CancelJob:output_type -> lwm2msms.v1.CancelJobResponse
+	109, // 112: lwm2msms.v1.GatewayService.RetryJob:output_type -> lwm2msms.v1.RetryJobResponse
+	27,  // 113: lwm2msms.v1.GatewayService.Respond:output_type -> lwm2msms.v1.RespondResponse
+	29,  // 114: lwm2msms.v1.GatewayService.ReportRegistration:output_type -> lwm2msms.v1.ReportRegistrationResponse
+	32,  // 115: lwm2msms.v1.GatewayService.SyncRegistrations:output_type -> lwm2msms.v1.SyncRegistrationsResponse
+	34,  // 116: lwm2msms.v1.GatewayService.ReportActivity:output_type -> lwm2msms.v1.ReportActivityResponse
+	36,  // 117: lwm2msms.v1.GatewayService.LeaseOperations:output_type -> lwm2msms.v1.LeaseOperationsResponse
+	38,  // 118: lwm2msms.v1.GatewayService.RenewLease:output_type -> lwm2msms.v1.RenewLeaseResponse
+	40,  // 119: lwm2msms.v1.GatewayService.CompleteLease:output_type -> lwm2msms.v1.CompleteLeaseResponse
+	42,  // 120: lwm2msms.v1.GatewayService.ReleaseLease:output_type -> lwm2msms.v1.ReleaseLeaseResponse
+	44,  // 121: lwm2msms.v1.GatewayService.PutDevices:output_type -> lwm2msms.v1.PutDevicesResponse
+	46,  // 122: lwm2msms.v1.GatewayService.GetDevice:output_type -> lwm2msms.v1.GetDeviceResponse
+	48,  // 123: lwm2msms.v1.GatewayService.ListDevices:output_type -> lwm2msms.v1.ListDevicesResponse
+	50,  // 124: lwm2msms.v1.GatewayService.DeleteDevice:output_type -> lwm2msms.v1.DeleteDeviceResponse
+	52,  // 125: lwm2msms.v1.GatewayService.GetTimeline:output_type -> lwm2msms.v1.GetTimelineResponse
+	110, // 126: lwm2msms.v1.GatewayService.ListObjects:output_type -> lwm2msms.v1.ListObjectsResponse
+	111, // 127: lwm2msms.v1.GatewayService.EncodeValue:output_type -> lwm2msms.v1.EncodeValueResponse
+	54,  // 128: lwm2msms.v1.GatewayService.Listen:output_type -> lwm2msms.v1.ListenResponse
+	56,  // 129: lwm2msms.v1.GatewayService.EncodeSms:output_type -> lwm2msms.v1.EncodeSmsResponse
+	58,  // 130: lwm2msms.v1.GatewayService.DecodeSms:output_type -> lwm2msms.v1.DecodeSmsResponse
+	60,  // 131: lwm2msms.v1.GatewayService.Subscribe:output_type -> lwm2msms.v1.SubscribeResponse
+	62,  // 132: lwm2msms.v1.GatewayService.Acknowledge:output_type -> lwm2msms.v1.AcknowledgeResponse
+	64,  // 133: lwm2msms.v1.GatewayService.GetStatus:output_type -> lwm2msms.v1.GetStatusResponse
+	66,  // 134: lwm2msms.v1.GatewayService.Drain:output_type -> lwm2msms.v1.DrainResponse
+	93,  // [93:135] is the sub-list for method output_type
+	51,  // [51:93] is the sub-list for method input_type
+	51,  // [51:51] is the sub-list for extension type_name
+	51,  // [51:51] is the sub-list for extension extendee
+	0,   // [0:51] is the sub-list for field type_name
 }
 
 func init() { file_lwm2msms_v1_gateway_proto_init() }
@@ -4319,6 +4359,7 @@ func file_lwm2msms_v1_gateway_proto_init() {
 	file_lwm2msms_v1_coap_proto_init()
 	file_lwm2msms_v1_device_proto_init()
 	file_lwm2msms_v1_event_proto_init()
+	file_lwm2msms_v1_job_proto_init()
 	file_lwm2msms_v1_object_proto_init()
 	file_lwm2msms_v1_operation_proto_init()
 	file_lwm2msms_v1_sms_proto_init()

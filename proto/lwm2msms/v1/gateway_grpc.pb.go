@@ -31,6 +31,14 @@ const (
 	GatewayService_GetBatch_FullMethodName           = "/lwm2msms.v1.GatewayService/GetBatch"
 	GatewayService_ListObservations_FullMethodName   = "/lwm2msms.v1.GatewayService/ListObservations"
 	GatewayService_CancelObservation_FullMethodName  = "/lwm2msms.v1.GatewayService/CancelObservation"
+	GatewayService_CreateJob_FullMethodName          = "/lwm2msms.v1.GatewayService/CreateJob"
+	GatewayService_PlanJob_FullMethodName            = "/lwm2msms.v1.GatewayService/PlanJob"
+	GatewayService_GetJob_FullMethodName             = "/lwm2msms.v1.GatewayService/GetJob"
+	GatewayService_WaitJob_FullMethodName            = "/lwm2msms.v1.GatewayService/WaitJob"
+	GatewayService_ListJobs_FullMethodName           = "/lwm2msms.v1.GatewayService/ListJobs"
+	GatewayService_ListJobResults_FullMethodName     = "/lwm2msms.v1.GatewayService/ListJobResults"
+	GatewayService_CancelJob_FullMethodName          = "/lwm2msms.v1.GatewayService/CancelJob"
+	GatewayService_RetryJob_FullMethodName           = "/lwm2msms.v1.GatewayService/RetryJob"
 	GatewayService_Respond_FullMethodName            = "/lwm2msms.v1.GatewayService/Respond"
 	GatewayService_ReportRegistration_FullMethodName = "/lwm2msms.v1.GatewayService/ReportRegistration"
 	GatewayService_SyncRegistrations_FullMethodName  = "/lwm2msms.v1.GatewayService/SyncRegistrations"
@@ -83,14 +91,33 @@ type GatewayServiceClient interface {
 	WakeDevice(ctx context.Context, in *WakeDeviceRequest, opts ...grpc.CallOption) (*WakeDeviceResponse, error)
 	// Tells that a device has been heard from, so that its triggers stop.
 	ReportHeard(ctx context.Context, in *ReportHeardRequest, opts ...grpc.CallOption) (*ReportHeardResponse, error)
-	// Wakes many devices, at a set pace that a restart does not lose.
+	// Wakes many devices, at a set pace that a restart does not lose. It is CreateJob
+	// for a trigger, and the batch is the job.
 	WakeFleet(ctx context.Context, in *WakeFleetRequest, opts ...grpc.CallOption) (*WakeFleetResponse, error)
-	// Counts the operations of a WakeFleet call by state.
+	// Counts the triggers of a WakeFleet call by state.
 	GetBatch(ctx context.Context, in *GetBatchRequest, opts ...grpc.CallOption) (*GetBatchResponse, error)
 	// Lists the observations by SMS.
 	ListObservations(ctx context.Context, in *ListObservationsRequest, opts ...grpc.CallOption) (*ListObservationsResponse, error)
 	// Ends an observation.
 	CancelObservation(ctx context.Context, in *CancelObservationRequest, opts ...grpc.CallOption) (*CancelObservationResponse, error)
+	// Accepts a job: one request or trigger for many devices. Each device's
+	// operation is made when its turn comes, and goes behind single operations.
+	CreateJob(ctx context.Context, in *CreateJobRequest, opts ...grpc.CallOption) (*CreateJobResponse, error)
+	// Lists the devices that a job would take, with the SMS for each, and sends nothing.
+	PlanJob(ctx context.Context, in *PlanJobRequest, opts ...grpc.CallOption) (*PlanJobResponse, error)
+	// Returns a job.
+	GetJob(ctx context.Context, in *GetJobRequest, opts ...grpc.CallOption) (*GetJobResponse, error)
+	// Returns a job once it is done.
+	WaitJob(ctx context.Context, in *WaitJobRequest, opts ...grpc.CallOption) (*WaitJobResponse, error)
+	// Lists jobs, newest first.
+	ListJobs(ctx context.Context, in *ListJobsRequest, opts ...grpc.CallOption) (*ListJobsResponse, error)
+	// Lists how a job has gone for each of its devices.
+	ListJobResults(ctx context.Context, in *ListJobResultsRequest, opts ...grpc.CallOption) (*ListJobResultsResponse, error)
+	// Cancels a job and its operations. One that is done is returned as it is.
+	CancelJob(ctx context.Context, in *CancelJobRequest, opts ...grpc.CallOption) (*CancelJobResponse, error)
+	// Gives another turn to the devices of a job that failed, where that cannot
+	// carry a request out twice. They stay in the same job.
+	RetryJob(ctx context.Context, in *RetryJobRequest, opts ...grpc.CallOption) (*RetryJobResponse, error)
 	// Answers a device's request. The gateway follows the Register, Update and
 	// De-register requests that the host accepts here.
 	Respond(ctx context.Context, in *RespondRequest, opts ...grpc.CallOption) (*RespondResponse, error)
@@ -265,6 +292,86 @@ func (c *gatewayServiceClient) CancelObservation(ctx context.Context, in *Cancel
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(CancelObservationResponse)
 	err := c.cc.Invoke(ctx, GatewayService_CancelObservation_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *gatewayServiceClient) CreateJob(ctx context.Context, in *CreateJobRequest, opts ...grpc.CallOption) (*CreateJobResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(CreateJobResponse)
+	err := c.cc.Invoke(ctx, GatewayService_CreateJob_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *gatewayServiceClient) PlanJob(ctx context.Context, in *PlanJobRequest, opts ...grpc.CallOption) (*PlanJobResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(PlanJobResponse)
+	err := c.cc.Invoke(ctx, GatewayService_PlanJob_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *gatewayServiceClient) GetJob(ctx context.Context, in *GetJobRequest, opts ...grpc.CallOption) (*GetJobResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(GetJobResponse)
+	err := c.cc.Invoke(ctx, GatewayService_GetJob_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *gatewayServiceClient) WaitJob(ctx context.Context, in *WaitJobRequest, opts ...grpc.CallOption) (*WaitJobResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(WaitJobResponse)
+	err := c.cc.Invoke(ctx, GatewayService_WaitJob_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *gatewayServiceClient) ListJobs(ctx context.Context, in *ListJobsRequest, opts ...grpc.CallOption) (*ListJobsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListJobsResponse)
+	err := c.cc.Invoke(ctx, GatewayService_ListJobs_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *gatewayServiceClient) ListJobResults(ctx context.Context, in *ListJobResultsRequest, opts ...grpc.CallOption) (*ListJobResultsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListJobResultsResponse)
+	err := c.cc.Invoke(ctx, GatewayService_ListJobResults_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *gatewayServiceClient) CancelJob(ctx context.Context, in *CancelJobRequest, opts ...grpc.CallOption) (*CancelJobResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(CancelJobResponse)
+	err := c.cc.Invoke(ctx, GatewayService_CancelJob_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *gatewayServiceClient) RetryJob(ctx context.Context, in *RetryJobRequest, opts ...grpc.CallOption) (*RetryJobResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(RetryJobResponse)
+	err := c.cc.Invoke(ctx, GatewayService_RetryJob_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -546,14 +653,33 @@ type GatewayServiceServer interface {
 	WakeDevice(context.Context, *WakeDeviceRequest) (*WakeDeviceResponse, error)
 	// Tells that a device has been heard from, so that its triggers stop.
 	ReportHeard(context.Context, *ReportHeardRequest) (*ReportHeardResponse, error)
-	// Wakes many devices, at a set pace that a restart does not lose.
+	// Wakes many devices, at a set pace that a restart does not lose. It is CreateJob
+	// for a trigger, and the batch is the job.
 	WakeFleet(context.Context, *WakeFleetRequest) (*WakeFleetResponse, error)
-	// Counts the operations of a WakeFleet call by state.
+	// Counts the triggers of a WakeFleet call by state.
 	GetBatch(context.Context, *GetBatchRequest) (*GetBatchResponse, error)
 	// Lists the observations by SMS.
 	ListObservations(context.Context, *ListObservationsRequest) (*ListObservationsResponse, error)
 	// Ends an observation.
 	CancelObservation(context.Context, *CancelObservationRequest) (*CancelObservationResponse, error)
+	// Accepts a job: one request or trigger for many devices. Each device's
+	// operation is made when its turn comes, and goes behind single operations.
+	CreateJob(context.Context, *CreateJobRequest) (*CreateJobResponse, error)
+	// Lists the devices that a job would take, with the SMS for each, and sends nothing.
+	PlanJob(context.Context, *PlanJobRequest) (*PlanJobResponse, error)
+	// Returns a job.
+	GetJob(context.Context, *GetJobRequest) (*GetJobResponse, error)
+	// Returns a job once it is done.
+	WaitJob(context.Context, *WaitJobRequest) (*WaitJobResponse, error)
+	// Lists jobs, newest first.
+	ListJobs(context.Context, *ListJobsRequest) (*ListJobsResponse, error)
+	// Lists how a job has gone for each of its devices.
+	ListJobResults(context.Context, *ListJobResultsRequest) (*ListJobResultsResponse, error)
+	// Cancels a job and its operations. One that is done is returned as it is.
+	CancelJob(context.Context, *CancelJobRequest) (*CancelJobResponse, error)
+	// Gives another turn to the devices of a job that failed, where that cannot
+	// carry a request out twice. They stay in the same job.
+	RetryJob(context.Context, *RetryJobRequest) (*RetryJobResponse, error)
 	// Answers a device's request. The gateway follows the Register, Update and
 	// De-register requests that the host accepts here.
 	Respond(context.Context, *RespondRequest) (*RespondResponse, error)
@@ -649,6 +775,30 @@ func (UnimplementedGatewayServiceServer) ListObservations(context.Context, *List
 }
 func (UnimplementedGatewayServiceServer) CancelObservation(context.Context, *CancelObservationRequest) (*CancelObservationResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method CancelObservation not implemented")
+}
+func (UnimplementedGatewayServiceServer) CreateJob(context.Context, *CreateJobRequest) (*CreateJobResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method CreateJob not implemented")
+}
+func (UnimplementedGatewayServiceServer) PlanJob(context.Context, *PlanJobRequest) (*PlanJobResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method PlanJob not implemented")
+}
+func (UnimplementedGatewayServiceServer) GetJob(context.Context, *GetJobRequest) (*GetJobResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetJob not implemented")
+}
+func (UnimplementedGatewayServiceServer) WaitJob(context.Context, *WaitJobRequest) (*WaitJobResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method WaitJob not implemented")
+}
+func (UnimplementedGatewayServiceServer) ListJobs(context.Context, *ListJobsRequest) (*ListJobsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListJobs not implemented")
+}
+func (UnimplementedGatewayServiceServer) ListJobResults(context.Context, *ListJobResultsRequest) (*ListJobResultsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListJobResults not implemented")
+}
+func (UnimplementedGatewayServiceServer) CancelJob(context.Context, *CancelJobRequest) (*CancelJobResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method CancelJob not implemented")
+}
+func (UnimplementedGatewayServiceServer) RetryJob(context.Context, *RetryJobRequest) (*RetryJobResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method RetryJob not implemented")
 }
 func (UnimplementedGatewayServiceServer) Respond(context.Context, *RespondRequest) (*RespondResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Respond not implemented")
@@ -949,6 +1099,150 @@ func _GatewayService_CancelObservation_Handler(srv interface{}, ctx context.Cont
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(GatewayServiceServer).CancelObservation(ctx, req.(*CancelObservationRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _GatewayService_CreateJob_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CreateJobRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(GatewayServiceServer).CreateJob(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: GatewayService_CreateJob_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(GatewayServiceServer).CreateJob(ctx, req.(*CreateJobRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _GatewayService_PlanJob_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PlanJobRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(GatewayServiceServer).PlanJob(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: GatewayService_PlanJob_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(GatewayServiceServer).PlanJob(ctx, req.(*PlanJobRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _GatewayService_GetJob_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetJobRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(GatewayServiceServer).GetJob(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: GatewayService_GetJob_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(GatewayServiceServer).GetJob(ctx, req.(*GetJobRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _GatewayService_WaitJob_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(WaitJobRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(GatewayServiceServer).WaitJob(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: GatewayService_WaitJob_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(GatewayServiceServer).WaitJob(ctx, req.(*WaitJobRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _GatewayService_ListJobs_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListJobsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(GatewayServiceServer).ListJobs(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: GatewayService_ListJobs_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(GatewayServiceServer).ListJobs(ctx, req.(*ListJobsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _GatewayService_ListJobResults_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListJobResultsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(GatewayServiceServer).ListJobResults(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: GatewayService_ListJobResults_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(GatewayServiceServer).ListJobResults(ctx, req.(*ListJobResultsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _GatewayService_CancelJob_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CancelJobRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(GatewayServiceServer).CancelJob(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: GatewayService_CancelJob_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(GatewayServiceServer).CancelJob(ctx, req.(*CancelJobRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _GatewayService_RetryJob_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(RetryJobRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(GatewayServiceServer).RetryJob(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: GatewayService_RetryJob_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(GatewayServiceServer).RetryJob(ctx, req.(*RetryJobRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -1382,6 +1676,38 @@ var GatewayService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "CancelObservation",
 			Handler:    _GatewayService_CancelObservation_Handler,
+		},
+		{
+			MethodName: "CreateJob",
+			Handler:    _GatewayService_CreateJob_Handler,
+		},
+		{
+			MethodName: "PlanJob",
+			Handler:    _GatewayService_PlanJob_Handler,
+		},
+		{
+			MethodName: "GetJob",
+			Handler:    _GatewayService_GetJob_Handler,
+		},
+		{
+			MethodName: "WaitJob",
+			Handler:    _GatewayService_WaitJob_Handler,
+		},
+		{
+			MethodName: "ListJobs",
+			Handler:    _GatewayService_ListJobs_Handler,
+		},
+		{
+			MethodName: "ListJobResults",
+			Handler:    _GatewayService_ListJobResults_Handler,
+		},
+		{
+			MethodName: "CancelJob",
+			Handler:    _GatewayService_CancelJob_Handler,
+		},
+		{
+			MethodName: "RetryJob",
+			Handler:    _GatewayService_RetryJob_Handler,
 		},
 		{
 			MethodName: "Respond",

@@ -654,7 +654,7 @@ type Operation struct {
 	// Whether the gateway made it: a trigger for waiting operations, or the
 	// fetching of a block-wise notification.
 	Automatic bool `protobuf:"varint,20,opt,name=automatic,proto3" json:"automatic,omitempty"`
-	// The WakeFleet call that it belongs to.
+	// The name of the job, or of the WakeFleet call, that it belongs to.
 	Batch string `protobuf:"bytes,21,opt,name=batch,proto3" json:"batch,omitempty"`
 	// Set on one that ended without an answer, after its message had gone out or
 	// a host had taken it. It is cleared later if the SMSC confirms a recall.

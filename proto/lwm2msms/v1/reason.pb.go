@@ -110,6 +110,8 @@ const (
 	Reason_REASON_TRIGGER_REFUSED Reason = 39
 	// The bearer token's scope does not allow this call.
 	Reason_REASON_SCOPE_FORBIDDEN Reason = 40
+	// Too many devices of a job had failed, so this one had no turn.
+	Reason_REASON_JOB_STOPPED Reason = 41
 )
 
 // Enum value maps for Reason.
@@ -156,6 +158,7 @@ var (
 		38: "REASON_NUMBER_CHANGED",
 		39: "REASON_TRIGGER_REFUSED",
 		40: "REASON_SCOPE_FORBIDDEN",
+		41: "REASON_JOB_STOPPED",
 	}
 	Reason_value = map[string]int32{
 		"REASON_UNSPECIFIED":           0,
@@ -199,6 +202,7 @@ var (
 		"REASON_NUMBER_CHANGED":        38,
 		"REASON_TRIGGER_REFUSED":       39,
 		"REASON_SCOPE_FORBIDDEN":       40,
+		"REASON_JOB_STOPPED":           41,
 	}
 )
 
@@ -233,7 +237,7 @@ var File_lwm2msms_v1_reason_proto protoreflect.FileDescriptor
 
 const file_lwm2msms_v1_reason_proto_rawDesc = "" +
 	"\n" +
-	"\x18lwm2msms/v1/reason.proto\x12\vlwm2msms.v1*\xfc\a\n" +
+	"\x18lwm2msms/v1/reason.proto\x12\vlwm2msms.v1*\x94\b\n" +
 	"\x06Reason\x12\x16\n" +
 	"\x12REASON_UNSPECIFIED\x10\x00\x12\x13\n" +
 	"\x0fREASON_RESPONSE\x10\x01\x12\x10\n" +
@@ -276,7 +280,8 @@ const file_lwm2msms_v1_reason_proto_rawDesc = "" +
 	"\x13REASON_DEREGISTERED\x10%\x12\x19\n" +
 	"\x15REASON_NUMBER_CHANGED\x10&\x12\x1a\n" +
 	"\x16REASON_TRIGGER_REFUSED\x10'\x12\x1a\n" +
-	"\x16REASON_SCOPE_FORBIDDEN\x10(Bg\n" +
+	"\x16REASON_SCOPE_FORBIDDEN\x10(\x12\x16\n" +
+	"\x12REASON_JOB_STOPPED\x10)Bg\n" +
 	"\x15io.github.lwm2msms.v1B\vReasonProtoP\x01Z?github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1;lwm2msmsv1b\x06proto3"
 
 var (

@@ -1,0 +1,55 @@
+package job
+
+import (
+	"github.com/lwm2msms/lwm2m-sms/internal/store"
+	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
+)
+
+// The names of a job's devices are stored many to a row, so that a million
+// devices are accepted in one short transaction.
+
+// namesPerList is a part of the store's format.
+const namesPerList = 500
+
+func listKey(job *record.Job, position int64) int64 {
+	return store.JobKey(job.Id, position-position%namesPerList)
+}
+
+func nameAt(tx *store.Tx, job *record.Job, position int64) string {
+	return tx.JobLists.Get(listKey(job, position)).Endpoints[position%namesPerList]
+}
+
+// appendNames stores names after the job's last. The caller counts them.
+func appendNames(tx *store.Tx, job *record.Job, endpoints []string) {
+	for position := job.Api.Counts.Devices; len(endpoints) > 0; {
+		list := &record.JobList{Key: listKey(job, position)}
+		if position%namesPerList != 0 {
+			list = tx.JobLists.Get(list.Key)
+		}
+		n := min(len(endpoints), namesPerList-len(list.Endpoints))
+		list.Endpoints = append(list.Endpoints, endpoints[:n]...)
+		tx.JobLists.Put(list)
+		endpoints = endpoints[n:]
+		position += int64(n)
+	}
+}
+
+// lacking returns the endpoints that are not among a job's devices.
+func lacking(tx *store.Tx, job *record.Job, endpoints []string) (missing []string) {
+	has := make(map[string]bool, job.Api.Counts.Devices)
+	for position := range job.Api.Counts.Devices {
+		has[nameAt(tx, job, position)] = true
+	}
+	for _, endpoint := range endpoints {
+		if !has[endpoint] {
+			missing = append(missing, endpoint)
+		}
+	}
+	return missing
+}
+
+func removeNames(tx *store.Tx, job *record.Job) {
+	for position := int64(0); position < job.Api.Counts.Devices; position += namesPerList {
+		tx.JobLists.Delete(&record.JobList{Key: listKey(job, position)})
+	}
+}
