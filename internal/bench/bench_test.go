@@ -10,10 +10,15 @@ import (
 	"testing"
 	"time"
 
+	"github.com/lwm2msms/lwm2m-sms/internal/testkit/program"
 	"github.com/lwm2msms/lwm2m-sms/internal/testkit/testenv"
 )
 
 func TestEachBenchmarkReportsItsFigures(t *testing.T) {
+	built, err := program.Find()
+	if err != nil {
+		t.Fatal(err)
+	}
 	for _, c := range []struct {
 		command, peer string
 		// positive figures must be above 0, and present ones may be 0.
@@ -28,6 +33,14 @@ func TestEachBenchmarkReportsItsFigures(t *testing.T) {
 		{
 			command:  "read --devices 100 --delay 1ms",
 			positive: "reads reads_per_s rss_mb", present: "read_cpu_us",
+		},
+		{
+			command: "read --devices 100 --delay 1ms --store postgres --latency 1ms --instances 2", peer: "psql",
+			positive: "reads_per_s round_trips",
+		},
+		{
+			command:  "read --devices 10 --delay 1ms --pairs 1 --beside " + built,
+			positive: "reads_per_s_other", ratio: [3]string{"reads_per_s_over_other", "reads_per_s", "reads_per_s_other"},
 		},
 		{
 			command: "at --messages 2 --arrivals 1 --idle 50ms", peer: "/usr/sbin/smsd",

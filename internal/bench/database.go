@@ -6,11 +6,15 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"net/url"
 	"strings"
+	"testing"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/lwm2msms/lwm2m-sms/internal/testkit/testenv"
 )
 
 // storeFlags choose a benchmark's store.
@@ -42,6 +46,12 @@ func (f storeFlags) open(r *run) (_ *database, err error) {
 		}
 	}()
 	server := f.Store
+	if server == "postgres" {
+		server, err = db.startPostgres()
+		if err != nil {
+			return nil, err
+		}
+	}
 	u, err := url.Parse(server)
 	if err != nil || u.Port() == "" {
 		return nil, errors.New("--store is not sqlite, postgres, or a URL with a host and a port")
@@ -62,6 +72,34 @@ func (f storeFlags) open(r *run) (_ *database, err error) {
 	db.location = u.String()
 	return db, nil
 }
+
+// startPostgres starts a private server with PostgreSQL's default settings, and returns its URL.
+func (db *database) startPostgres() (location string, err error) {
+	defer func() {
+		switch p := recover().(type) {
+		case nil:
+		case startFailure:
+			err = p
+		default:
+			panic(p)
+		}
+	}()
+	return testenv.StartPostgres(owner{db: db}).NewStore(), nil
+}
+
+// owner stands in for the test that testenv expects.
+type owner struct {
+	testing.TB
+	db *database
+}
+
+type startFailure struct{ error }
+
+func (owner) Helper()                            {}
+func (o owner) Cleanup(fn func())                { o.db.cleanups = append(o.db.cleanups, fn) }
+func (owner) Fatal(args ...any)                  { panic(startFailure{errors.New(fmt.Sprint(args...))}) }
+func (owner) Fatalf(format string, args ...any)  { panic(startFailure{fmt.Errorf(format, args...)}) }
+func (o owner) Skipf(format string, args ...any) { o.Fatalf(format, args...) }
 
 // beginLatency ends the preparations, which run without it and are not counted.
 func (db *database) beginLatency() {

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"crypto/rand"
 	"fmt"
 	"runtime"
 
@@ -68,14 +69,16 @@ func (s *Store) attempt(v *verdict, open bool) int {
 	tx := s.writer
 	at := -1
 	v.err = tx.guard(func(tx *Tx) error {
-		tx.beginUpdate()
-		if open {
-			s.join(v)
-		}
-		at = 0
-		tx.lookAhead(v.jobs)
+		_, _ = rand.Read(tx.seed[:]) // it never fails
+		prepared := s.prepare(v, open)
+		tx.beginUpdate(func() []*job {
+			if open && len(s.jobs) >= prepared {
+				s.join(v)
+			}
+			return v.jobs
+		})
 		// On a server, latecomers would each cost round trips of their own, under the lock.
-		for ; at < len(v.jobs) || open && !s.Shared() && s.join(v); at++ {
+		for at = 0; at < len(v.jobs) || open && !s.Shared() && s.join(v); at++ {
 			if err := tx.run(v.jobs[at]); err != nil {
 				return err
 			}
@@ -95,6 +98,29 @@ func (s *Store) attempt(v *verdict, open bool) int {
 		tx.rollback()
 	}
 	return at
+}
+
+// prepare makes a group's look-ups before the lock is taken, if other instances
+// are waiting for that, and returns for how many functions. Latecomers are
+// worth their round trips under the lock only if there are as many of them.
+func (s *Store) prepare(v *verdict, open bool) (prepared int) {
+	if !s.writer.session.sharing() {
+		return 0
+	}
+	err := s.writer.guard(func(tx *Tx) error {
+		for range 2 {
+			if open {
+				s.join(v)
+			}
+			tx.lookAhead(v.jobs[prepared:])
+			prepared = len(v.jobs)
+		}
+		return nil
+	})
+	if err != nil {
+		s.writer.rollback() // the transaction will meet the same fault, and report it
+	}
+	return prepared
 }
 
 // join adds the waiting functions to a group, as far as it has room, and reports whether there were any.
@@ -119,7 +145,8 @@ func (tx *Tx) lookAhead(group []*job) {
 	if !tx.store.Shared() {
 		return
 	}
-	var functions []func()
+	tx.now = tx.store.Now()
+	functions := []func(){func() { tx.Meta() }}
 	for _, j := range group {
 		if j.lookups != nil {
 			functions = append(functions, func() {

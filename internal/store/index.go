@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 )
 
@@ -17,6 +18,7 @@ type index[K cmp.Ordered, R proto.Message] struct {
 	// keysOnly is set where a value may have many rows, which are then read only as they are needed.
 	keysOnly bool
 	query    string
+	field    protowire.Number
 	sets     map[string]keySet[K]
 	wanted   wanted[string]
 }
@@ -33,6 +35,7 @@ func (t *Table[K, R]) indexOn(column string) *index[K, R] {
 	x := &index[K, R]{table: t, column: slices.Index(t.columns, column), sets: map[string]keySet[K]{}}
 	x.query = fmt.Sprintf("SELECT %s, body FROM %s WHERE %s = ?", t.key, t.name, column)
 	t.indexes = append(t.indexes, x)
+	x.field = t.tx.caches.add(t.name+"."+column, x)
 	return x
 }
 
@@ -134,17 +137,23 @@ func (x *index[K, R]) remove(value string, key K) {
 	}
 }
 
-// move follows a row from its old columns to its new ones, either of which may be nil.
-func (x *index[K, R]) move(key K, from, to []any) {
-	if from != nil && (to == nil || from[x.column] != to[x.column]) {
-		if value, ok := from[x.column].(string); ok {
-			x.remove(value, key)
-		}
+// valueIn returns the index's column of a row's columns, which may be nil.
+func (x *index[K, R]) valueIn(columns []any) any {
+	if columns == nil {
+		return nil
 	}
-	if to != nil {
-		if value, ok := to[x.column].(string); ok {
-			x.add(value, key)
-		}
+	return columns[x.column]
+}
+
+// move follows a row from its old columns to its new ones. It adds the row even
+// if its value is unchanged, since found will pass it over.
+func (x *index[K, R]) move(key K, old, columns []any) {
+	from, to := x.valueIn(old), x.valueIn(columns)
+	if value, ok := from.(string); ok && from != to {
+		x.remove(value, key)
+	}
+	if value, ok := to.(string); ok {
+		x.add(value, key)
 	}
 }
 

@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -13,10 +14,14 @@ import (
 
 func TestIndexesAgreeWithAModel(t *testing.T) { testIndexesAgreeWithAModel(t, file(t)) }
 
-// testIndexesAgreeWithAModel changes operations at random, and holds each look-up against a plain map.
+// testIndexesAgreeWithAModel changes operations at random, and holds each look-up against
+// a plain map. On a shared store three instances take turns, each with its own cache.
 func testIndexesAgreeWithAModel(t *testing.T, location string) {
 	type columns struct{ queue, token string }
-	s, random := open(t, location, ""), rand.New(rand.NewPCG(3, 4))
+	instances, random := []*Store{open(t, location, "")}, rand.New(rand.NewPCG(3, 4))
+	if IsPostgres(location) {
+		instances = append(instances, open(t, location, ""), open(t, location, ""))
+	}
 	value := func() string { return []string{"", "a", "b", "c"}[random.IntN(4)] }
 	committed, undo := map[int64]columns{}, errors.New("undo")
 	ids := func(ops []*record.Operation) (found []int64) {
@@ -25,11 +30,8 @@ func testIndexesAgreeWithAModel(t *testing.T, location string) {
 		}
 		return found
 	}
-	for range 150 {
-		model := map[int64]columns{}
-		for id, c := range committed {
-			model[id] = c
-		}
+	for range 200 {
+		model, ahead := maps.Clone(committed), value()
 		want := func(matches func(columns) bool) (found []int64) {
 			for id, c := range model {
 				if matches(c) {
@@ -39,8 +41,12 @@ func testIndexesAgreeWithAModel(t *testing.T, location string) {
 			slices.Sort(found)
 			return found
 		}
-		err := s.Update(func(tx *Tx) error {
-			for range 30 {
+		lookups := func(tx *Tx) {
+			tx.Operations.Head(ahead)
+			tx.Operations.ByToken([]byte(ahead))
+		}
+		err := instances[random.IntN(len(instances))].UpdateAfter(lookups, func(tx *Tx) error {
+			for range 12 {
 				id, v := 1+random.Int64N(40), value()
 				switch random.IntN(9) {
 				case 0, 1, 2:
@@ -79,7 +85,7 @@ func testIndexesAgreeWithAModel(t *testing.T, location string) {
 					}
 				}
 			}
-			if random.IntN(5) == 0 {
+			if random.IntN(20) == 0 {
 				return undo
 			}
 			return nil

@@ -212,7 +212,7 @@ const sharedTables = `
 	INSERT INTO lwm2m_sms_version SELECT 0, 0 WHERE NOT EXISTS (SELECT FROM lwm2m_sms_version);
 	CREATE TABLE IF NOT EXISTS lwm2m_sms_instances (
 		id TEXT PRIMARY KEY, renewed TIMESTAMPTZ NOT NULL, lease INTERVAL NOT NULL, gone BOOLEAN NOT NULL DEFAULT false,
-		listener BIGINT NOT NULL DEFAULT 0, last_commit BIGINT NOT NULL DEFAULT 0, description BYTEA)`
+		listener BIGINT NOT NULL DEFAULT 0, last_commit BIGINT NOT NULL DEFAULT 0, description BYTEA);` + changesTable
 
 // toPostgres translates a migration. Text becomes BYTEA, which like SQLite's
 // TEXT sorts by bytes and takes any of them, whatever the database's locale.

@@ -31,6 +31,8 @@ type postgresConnection struct {
 	// commits counts all instances' commits up to this connection's latest turn.
 	// It is negative where that is not known.
 	commits int64
+	// sharedUntil is the count of commits up to which sharing holds.
+	sharedUntil int64
 }
 
 func (c *postgresConnection) queue(query string, args ...any) *pgx.QueuedQuery {
@@ -143,7 +145,8 @@ func (c *postgresConnection) beginView() {
 type stateAtLock struct {
 	version, commits int64
 	// last is the number of the instance's latest commit, or nil if the instance is gone.
-	last *int64
+	last        *int64
+	changeLists [][]byte
 }
 
 // takeWriteLock begins a transaction and waits for the lock. Each later statement
@@ -154,6 +157,7 @@ func (c *postgresConnection) takeWriteLock(instance string, until time.Time) (t 
 		c.queue(c.lockStatement())
 		c.queue("SELECT version_id, commits, (SELECT last_commit FROM lwm2m_sms_instances WHERE id = $1 AND NOT gone) FROM lwm2m_sms_version", instance).
 			QueryRow(func(row pgx.Row) error { return row.Scan(&t.version, &t.commits, &t.last) })
+		c.queueMissed(&t.changeLists)
 		if err = c.send(); !hasCode(err, lockNotAvailable) {
 			return t, err
 		}
@@ -170,7 +174,7 @@ func (c *postgresConnection) takeWriteLock(instance string, until time.Time) (t 
 	}
 }
 
-func (c *postgresConnection) beginUpdate() bool {
+func (c *postgresConnection) beginUpdate() turn {
 	if cause := c.writesStopped.Load(); cause != nil {
 		check(*cause)
 	}
@@ -181,9 +185,7 @@ func (c *postgresConnection) beginUpdate() bool {
 			c.stopWrites(newerFormat(t.version, c.version))
 		}
 		if t.last != nil {
-			stale := t.commits != c.commits
-			c.commits = t.commits
-			return stale
+			return c.catchUp(t)
 		}
 		check(c.join(t.commits))
 	}
@@ -240,6 +242,7 @@ func (c *postgresConnection) commit(tx *Tx) {
 	}
 	instance, number := c.instanceLease.Load().name(), c.commits+1
 	c.queue("WITH counted AS (UPDATE lwm2m_sms_version SET commits = $1) UPDATE lwm2m_sms_instances SET last_commit = $1 WHERE id = $2", number, instance)
+	c.queueChangeList(number, tx.session.changeList)
 	if len(tx.topics) > 0 || tx.earliest != never {
 		c.queue("SELECT pg_notify($1, $2)", c.channel(), commitNotification(instance, tx.earliest, tx.topics))
 	}

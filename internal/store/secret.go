@@ -48,6 +48,7 @@ func (s *Store) useKey(kek []byte) error {
 	return s.Update(func(tx *Tx) error {
 		switch stored := tx.Meta().KeyCheck; {
 		case stored == nil && s.kek != nil:
+			tx.session.changeList = nil // so that every other instance checks its key
 			for _, t := range tx.all {
 				t.reseal()
 			}

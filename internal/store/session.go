@@ -17,9 +17,10 @@ type database interface {
 // break the transaction of every caller in the group.
 type connection interface {
 	beginView()
-	// beginUpdate waits until no other transaction can write. It reports whether
-	// another has written since this connection's last one.
-	beginUpdate() (stale bool)
+	// beginUpdate waits until no other transaction can write.
+	beginUpdate() turn
+	// sharing reports whether other instances are writing too just now.
+	sharing() bool
 	// exec may put a statement off until the next query or the commit.
 	exec(query string, args ...any)
 	// each scans every row of a query into dest, and calls visit after each.
@@ -31,14 +32,26 @@ type connection interface {
 	close()
 }
 
+// turn is what a writer finds when it begins.
+type turn struct {
+	// stale says that another has written since its last transaction.
+	stale bool
+	// changeLists say what, or are nil if that is not known.
+	changeLists [][]byte
+}
+
 type session struct {
 	connection
 	// changes counts all that a function can do to a transaction, to tell whether one has done anything.
 	changes int
+	// changeList is that of the transaction, or nil if it has none.
+	changeList []byte
 }
 
+// exec runs a statement that may change any row.
 func (s *session) exec(query string, args ...any) {
 	s.changes++
+	s.changeList = nil
 	s.connection.exec(query, args...)
 }
 

@@ -40,7 +40,7 @@ func (s *sqliteConnection) each(query string, args, dest []any, visit func()) {
 
 func (s *sqliteConnection) beginView() { s.exec("BEGIN") }
 
-func (s *sqliteConnection) beginUpdate() bool {
+func (s *sqliteConnection) beginUpdate() turn {
 	if !s.writes {
 		// 8 MB. Only the writer gains by it: each commit empties a reader's cache.
 		s.exec("PRAGMA cache_size(-8000)")
@@ -51,8 +51,10 @@ func (s *sqliteConnection) beginUpdate() bool {
 		s.writes = true
 	}
 	s.exec("BEGIN IMMEDIATE")
-	return false
+	return turn{}
 }
+
+func (*sqliteConnection) sharing() bool { return false }
 
 func (s *sqliteConnection) commit(*Tx) { s.exec("COMMIT") }
 

@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"fmt"
 
+	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 )
 
@@ -35,6 +36,8 @@ type Table[K cmp.Ordered, R proto.Message] struct {
 	dirty, unsettled []*row[K, R]
 	indexes          []*index[K, R]
 	wanted           wanted[K]
+	// field stands for the table in a list of changes.
+	field protowire.Number
 	// firstDue is no later than any row's due time, or 0 if none has one. It holds only while Tx.duesRead is set.
 	firstDue int64
 	// handedOut serves the audit.
@@ -78,6 +81,7 @@ func newTable[K cmp.Ordered, R proto.Message](tx *Tx, l layout[K, R]) *Table[K, 
 		get: fmt.Sprintf("SELECT %s, body FROM %s WHERE %[1]s = ?", l.key, l.name),
 	}
 	tx.all = append(tx.all, t)
+	t.field = tx.caches.add(l.name, t)
 	return t
 }
 

@@ -1,10 +1,10 @@
 package store
 
 import (
-	"crypto/rand"
 	"fmt"
 	"math"
 	"runtime/debug"
+	"slices"
 	"time"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -16,7 +16,7 @@ import (
 
 // cacheBytes bounds the encoded size of the records that the writer keeps
 // between transactions.
-const cacheBytes = 1 << 20
+const cacheBytes = 2 << 20
 
 // Tx is a transaction.
 type Tx struct {
@@ -29,6 +29,7 @@ type Tx struct {
 	now     time.Time
 	all     []anyTable
 	cached  int
+	caches  caches
 	wrote   bool
 
 	// duesRead says that each table knows its firstDue.
@@ -157,18 +158,22 @@ func (tx *Tx) beginView() {
 	tx.now = tx.store.Now()
 }
 
-func (tx *Tx) beginUpdate() {
+// beginUpdate fetches what a group's functions will look up.
+func (tx *Tx) beginUpdate(group func() []*job) {
 	if err := tx.store.unsynced.Load(); err != nil {
 		panic(abandoned{*err})
 	}
-	_, _ = rand.Read(tx.seed[:]) // it never fails
-	stale := tx.session.beginUpdate()
-	if stale {
+	turn := tx.session.beginUpdate()
+	if turn.stale && (turn.changeLists == nil || !tx.dropChanged(turn.changeLists)) {
 		tx.forget()
 		tx.checkKey()
 	}
-	tx.wrote = false
-	tx.keepTime(stale)
+	tx.wrote, tx.session.changeList = false, nil
+	if tx.session.sharing() {
+		tx.session.changeList = slices.Clone(tx.caches.names)
+	}
+	tx.lookAhead(group())
+	tx.keepTime(turn.stale)
 }
 
 // commit ends the transaction, and notes in its verdict what is to be told once it is on disk.

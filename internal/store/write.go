@@ -48,6 +48,7 @@ func (t *Table[K, R]) flush() {
 	})
 	for _, r := range t.dirty {
 		t.tx.wrote, r.dirty = true, false
+		t.listChanges(r)
 		if r.exists {
 			t.write(r)
 		} else {
