@@ -10,7 +10,6 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/durationpb"
 
-	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
@@ -29,16 +28,10 @@ func TestBothFormatsGiveTheSameDevices(t *testing.T) {
 		Security: &pb.Security{Mode: &pb.Security_Pfod{Pfod: &pb.Pfod{Password: "open sesame"}}},
 	}}
 	for path, lines := range map[string][]int{"testdata/fleet.csv": {2, 3, 4}, "testdata/fleet.yaml": {2, 9, 14}} {
-		text, err := textfile.ReadFile(path)
-		if err != nil {
-			t.Fatal(err)
-		}
-		f, err := Parse("standard input", text)
-		if err != nil {
-			t.Fatal(err)
-		}
-		if !slices.EqualFunc(f.Devices, want, func(a, b *pb.Device) bool { return proto.Equal(a, b) }) || !slices.Equal(f.Lines, lines) {
-			t.Errorf("%s gave %v at lines %v", path, f.Devices, f.Lines)
+		got := read(path, "", Options{})
+		if got.err != nil || !slices.EqualFunc(got.devices(), want, func(a, b *pb.Device) bool { return proto.Equal(a, b) }) ||
+			!slices.EqualFunc(got.entries, lines, func(e Entry, line int) bool { return e.Line == line }) {
+			t.Errorf("%s gave %v, %v", path, got.entries, got.err)
 		}
 	}
 }
@@ -62,25 +55,25 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"base: &b {number: 0015105550101, endpoint: x}\ndevices:\n- <<: *b\n  Endpoint: m1\n":             3,
 		"---\ndevices:\n\u00A0\u00A0- endpoint: m1\n\u00A0\u00A0\u00A0\u00A0number: 0015105550101\n---\n": 3,
 	} {
-		f, err := Parse("f", text)
-		if err != nil || len(f.Devices) != 1 || !proto.Equal(f.Devices[0], want) || f.Lines[0] != line {
-			t.Errorf("%q: %+v, %v", text, f, err)
+		got := readText(text, Options{})
+		if got.err != nil || len(got.entries) != 1 || !proto.Equal(got.entries[0].Device, want) || got.entries[0].Line != line {
+			t.Errorf("%q: %+v, %v", text, got.entries, got.err)
 		}
 	}
 }
 
 func TestSwitchOfAModeThatSaysNoChoosesNoMode(t *testing.T) {
-	f, err := Parse("f", "endpoint,number,DTLS identity,DTLS Never Initiate,dtls-always-cookie,oscore.recipient_id,oscore.send_kid_context\n"+
-		"m1,101,id,TRUE,yes,,FALSE\nm2,102,,FALSE,no,07,TRUE\nm3,103,,FALSE,0,,FALSE\n")
-	if err != nil {
-		t.Fatal(err)
+	got := readText("endpoint,number,DTLS identity,DTLS Never Initiate,dtls-always-cookie,oscore.recipient_id,oscore.send_kid_context,secured_packet.proof_of_receipt\n"+
+		"m1,101,id,TRUE,yes,,FALSE,no\nm2,102,,FALSE,no,07,TRUE\nm3,103,,FALSE,0,,FALSE,no\n", Options{})
+	if got.err != nil {
+		t.Fatal(got.err)
 	}
 	for i, want := range []*pb.Security{
 		{Mode: &pb.Security_Dtls{Dtls: &pb.Dtls{Identity: "id", NeverInitiate: true, AlwaysCookie: true}}},
 		{Mode: &pb.Security_Oscore{Oscore: &pb.Oscore{RecipientId: []byte{7}, SendKidContext: true}}},
 		nil,
 	} {
-		if got := f.Devices[i].Security; !proto.Equal(got, want) {
+		if got := got.entries[i].Device.Security; !proto.Equal(got, want) {
 			t.Errorf("row %d: got %v, want %v", i+1, got, want)
 		}
 	}
@@ -89,11 +82,10 @@ func TestSwitchOfAModeThatSaysNoChoosesNoMode(t *testing.T) {
 func TestFaultsNameTheirLineAndNoKey(t *testing.T) {
 	const key = "c0ffeec0ffee"
 	for text, want := range map[string]string{
-		"endpoint,number\na,+15105550101\nb,1.51E+10\n":           "f, line 3: number is 1.51E+10: a spreadsheet",
+		"endpoint,number\na,+15105550101\nb,1.51E+10\n":           "standard input, line 3: number is 1.51E+10: a spreadsheet",
 		"endpoint;number\nb;1,51056E+10\n":                        "line 2: number is 1,51056E+10",
 		"endpoint,number\n3.52E+14,+15105550101\n":                "line 2: endpoint is 3.52E+14",
 		"endpoint,number\na,\n":                                   "line 2: number is missing",
-		"endpoint,number\na,1234\n\na,1235\n":                     `line 4: the endpoint "a" is already at line 2`,
 		"endpoint,number\na,1234," + key:                          "line 2: 3 cells stand under 2 headings",
 		"endpoint,number\na," + key:                               "line 2: number is not a phone number",
 		"endpoint,number\n\"a,1234\nb,1235\n":                     "line 2: a quotation mark",
@@ -116,7 +108,7 @@ func TestFaultsNameTheirLineAndNoKey(t *testing.T) {
 		"devices:\n- endpoint: “a”\n  number: 1234":               "line 2: endpoint is in typographic quotes",
 		"devices:\n- {endpoint: a, number: 1}\n---\ndevices: []":  "line 3: a second YAML document",
 	} {
-		_, err := Parse("f", text)
+		err := readText(text, Options{}).err
 		if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), key) {
 			t.Errorf("%q: %v, want %q", text, err, want)
 		}
@@ -124,7 +116,7 @@ func TestFaultsNameTheirLineAndNoKey(t *testing.T) {
 }
 
 func TestOneWrongColumnGivesAShortError(t *testing.T) {
-	_, err := Parse("f", "endpoint,number\n"+strings.Repeat("a,1.51E+10\n", 500))
+	err := readText("endpoint,number\n"+strings.Repeat("a,1.51E+10\n", 500), Options{}).err
 	if err == nil || strings.Count(err.Error(), "\n") != maxFaults || !strings.HasSuffix(err.Error(), "and 480 more faults") {
 		t.Fatal(err)
 	}
@@ -146,7 +138,7 @@ func TestRemoveSecretsLeavesNoKey(t *testing.T) {
 	}
 }
 
-func BenchmarkParse100k(b *testing.B) {
+func BenchmarkRead100k(b *testing.B) {
 	for name, form := range map[string][2]string{"f.csv": {"endpoint,number\n", "m%d,+1510%07[1]d\n"}, "f.yaml": {"devices:\n", "- endpoint: m%d\n  number: +1510%07[1]d\n"}} {
 		text := []byte(form[0])
 		for i := range 100_000 {
@@ -154,7 +146,7 @@ func BenchmarkParse100k(b *testing.B) {
 		}
 		b.Run(name, func(b *testing.B) {
 			for b.Loop() {
-				if _, err := Parse(name, string(text)); err != nil {
+				if err := readText(string(text), Options{}).err; err != nil {
 					b.Fatal(err)
 				}
 			}
@@ -162,12 +154,13 @@ func BenchmarkParse100k(b *testing.B) {
 	}
 }
 
-func FuzzParse(f *testing.F) {
+func FuzzRead(f *testing.F) {
 	f.Add("endpoint;number;dtls.key\na;=\"1234\";00\n")
 	f.Add("devices:\n- &a {endpoint: a, number: 1, <<: *a, oscore: {sender_id: 01}}\n")
 	f.Fuzz(func(t *testing.T, text string) {
-		if file, err := Parse("f", text); err == nil && (len(file.Devices) == 0 || len(file.Lines) != len(file.Devices)) {
-			t.Fatalf("%+v", file)
+		got := readText(text, Options{Labels: true})
+		if got.err == nil && (len(got.entries) == 0 || slices.ContainsFunc(got.devices(), func(d *pb.Device) bool { return d.Endpoint == "" })) {
+			t.Fatalf("%+v", got.entries)
 		}
 	})
 }

@@ -47,7 +47,7 @@ func parseChoice(text string) (choice, error) {
 			return c, fmt.Errorf("there is no field %q; did you mean %q?", name, meant)
 		}
 		return c, fmt.Errorf(`there is no field %q; the field comes first, and "lwm2m-sms devices import --help" lists them`, name)
-	case isSIMSecret(c.heading) && (c.label != "" || c.field != nil && c.field.kind != secret):
+	case slices.ContainsFunc(wordsOf(c.heading), isSIMSecret) && (c.label != "" || c.field != nil && c.field.kind != secret):
 		return c, errors.New("a PIN, a PUK or a SIM's key is never kept where it could be shown")
 	case c.label != "":
 		return c, inventory.CheckLabel(c.label, "")

@@ -86,11 +86,15 @@ func isSIMSecret(name string) bool {
 	return len(folded) > 1 && simSecret.MatchString(folded)
 }
 
+// wordsOf returns a heading as one word, and each of its words.
+func wordsOf(heading string) []string {
+	return slices.Concat([]string{textfile.Fold(heading)}, headingWord.FindAllString(heading, -1), capitals.FindAllString(heading, -1))
+}
+
 // maybeSecret is isSIMSecret for a heading that the user has not chosen, where doubt is enough.
 func maybeSecret(heading string) bool {
 	folded := textfile.Fold(heading)
-	words := slices.Concat([]string{folded}, headingWord.FindAllString(heading, -1), capitals.FindAllString(heading, -1))
-	return anySecret.MatchString(folded) || ourSecret.MatchString(folded) || slices.ContainsFunc(words, func(word string) bool {
+	return anySecret.MatchString(folded) || ourSecret.MatchString(folded) || slices.ContainsFunc(wordsOf(heading), func(word string) bool {
 		word = strings.ToLower(word)
 		return simSecret.MatchString(word) || strings.HasSuffix(word, "pin") || slices.Contains([]string{"pins", "op", "nip", "pass", "pw"}, word)
 	})

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"unicode"
 
+	"golang.org/x/text/width"
+
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
@@ -32,7 +34,7 @@ func unformatted(v string) string {
 	if onlyDigits(v) == strings.TrimPrefix(v, "+") {
 		return v
 	}
-	if m := grouped.FindStringSubmatch(v); m != nil && (m[2] != "" || strings.ContainsAny(v, ",'’")) {
+	if m := grouped.FindStringSubmatch(v); m != nil {
 		return v[:strings.IndexFunc(v, unicode.IsDigit)] + onlyDigits(m[1])
 	}
 	return decimal.ReplaceAllString(v, "$1")
@@ -47,7 +49,7 @@ func setNumber(d *pb.Device, v string) error {
 			return -1
 		}
 		return r
-	}, v)
+	}, width.Fold.String(v))
 	if inner, ok := inApostrophes(v); ok {
 		v = inner
 	}

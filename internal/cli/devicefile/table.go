@@ -179,7 +179,9 @@ func (r *row) read(c column, heading string) {
 		err = fmt.Errorf("%s is a formula whose result the workbook does not hold; open it in a spreadsheet program and save it", c.field.Name)
 	case exact:
 		err = r.set(c.field, value, true)
-	case c.field != endpointField && (isPlaceholder(value) || digits && isNoNumber(value)):
+	case digits && isNoNumber(value):
+	case c.field != endpointField && isPlaceholder(value):
+		r.notes = append(r.notes, fmt.Sprintf("a placeholder such as N/A in the column %q is read as an empty cell", heading))
 	case strings.HasPrefix(value, "#") && c.field.kind != secret && failedFormula.MatchString(value):
 		err = fmt.Errorf("%s is %s: a spreadsheet could not work it out", c.field.Name, value)
 	default:
@@ -223,7 +225,7 @@ var (
 		`|\(?\d+ (rows?|records?|results?|items?|devices?|sims?)\b)`)
 )
 
-// isSummary reports whether a row is a total or a footer rather than a device.
+// isSummary reports whether a row is a total or a remark rather than a device.
 func (t *table) isSummary(r *row) bool {
 	d := r.Device
 	isSum := false
@@ -235,6 +237,9 @@ func (t *table) isSummary(r *row) bool {
 	}
 	if len(r.faults) == 0 && d.Binding != "" || len(d.Number) >= minDigits && !isSum {
 		return false
+	}
+	if (d.Endpoint == "" || isPlaceholder(d.Endpoint)) && onlyDigits(strings.Join(r.cells, "")) == "" {
+		return true // a row of units, or the title of a group
 	}
 	first := textfile.Trim(r.cells[slices.IndexFunc(r.cells, func(cell string) bool { return textfile.Trim(cell) != "" })])
 	if d.Endpoint != first && len(strings.Trim(d.Endpoint, "0123456789")) > 0 && !strings.HasPrefix(first, "#") {
