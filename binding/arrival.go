@@ -27,6 +27,8 @@ func (h handler) Expected(p *peer.Peer) bool {
 func (h handler) Arrived(p *peer.Peer, in inbox.Message) {
 	c := h.b.with(p)
 	if speaksPfod(p) && (controller{c}).arrived(in) {
+		p.MarkHeard()
+		c.ops.Present(p)
 		return
 	}
 	ports, hasPorts := in.Whole.Header.Ports()

@@ -137,6 +137,7 @@ func (p plain) arrived(in inbox.Message) {
 		inbox.Reject(p.Peer, in)
 		return
 	}
+	p.MarkHeard()
 	p.ops.Present(p.Peer)
 	described := describe(p.Number, in.Whole)
 	described.Bearer = in.Bearer

@@ -77,6 +77,7 @@ func (r receiver) triggerRefused(op *record.Operation, a *protection.Arrival) {
 	case op.Api.Reason != reason:
 		r.ThrottledNotice(&pb.Notice{Kind: pb.NoticeKind_NOTICE_KIND_TRIGGER_REFUSED, Detail: fmt.Sprintf("operation %d: %s", op.Api.Id, detail)})
 	}
+	r.MarkHeard()
 	r.ops.Present(r.Peer)
 	r.upper.Unblocked(r.Tx, r.Number)
 }

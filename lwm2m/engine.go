@@ -11,6 +11,7 @@ import (
 	"github.com/lwm2msms/lwm2m-sms/binding"
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/job"
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/operation"
+	"github.com/lwm2msms/lwm2m-sms/internal/engine/peer"
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	"github.com/lwm2msms/lwm2m-sms/internal/route"
 	"github.com/lwm2msms/lwm2m-sms/internal/settings"
@@ -39,6 +40,9 @@ type Engine struct {
 
 // New returns an Engine, and the Binding beneath it. Both read their settings anew for each step.
 func New(st *store.Store, routes *route.Table, s *atomic.Pointer[settings.Settings], log *slog.Logger) (*Engine, *binding.Binding, error) {
+	if err := countOldDevices(st, s.Load().Retention, log); err != nil {
+		return nil, nil, err
+	}
 	e := &Engine{store: st, routes: routes, settings: s, log: log}
 	sms, err := binding.New(st, routes, s, upper{e}, log)
 	if err != nil {
@@ -148,8 +152,10 @@ func (u upper) Heard(tx *store.Tx, number string, m *message.Message) {
 		u.endWakes(tx, "", number)
 		u.advance(tx, store.RequestQueue("", number))
 	case callOf(m, d) == noCall:
-		// The registration interface counts once the host has answered, so that
-		// the answer goes out ahead of the queue.
 		u.heard(tx, d, pb.Transport_TRANSPORT_SMS)
+	default:
+		// The registration interface wakes a device once the host has answered, so
+		// that the answer goes out ahead of the queue.
+		peer.Heard(tx, d)
 	}
 }

@@ -26,7 +26,7 @@ func (e *Engine) leaveNumber(tx *store.Tx, d *record.Device, old string) {
 	if old == d.Api.Number {
 		return
 	}
-	d.Api.AbsentTime = nil
+	d.Api.AbsentTime, d.Api.Failure = nil, nil
 	tx.Devices.Put(d)
 	var stranded []*record.Operation
 	for _, op := range tx.Operations.List(d.Api.Endpoint, "", false, 0, math.MaxInt32) {

@@ -34,8 +34,8 @@ func change(tx *store.Tx, d *record.Device, c pb.Change) {
 
 // heard acts on any traffic from a device.
 func (e *Engine) heard(tx *store.Tx, d *record.Device, by pb.Transport) {
-	d.Api.HeardTime = tx.Timestamp()
 	d.Reported = d.Reported || by == pb.Transport_TRANSPORT_HOST
+	peer.Heard(tx, d)
 	if d.Api.Number != "" {
 		e.ops.Present(e.ops.Peer(tx, d.Api.Number))
 	}

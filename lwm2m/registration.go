@@ -202,6 +202,7 @@ func (e *Engine) follow(tx *store.Tx, d *record.Device, c call, m *message.Messa
 	}
 	if c == register || len(m.Payload) > 0 {
 		d.RootPath = rootPath(m.Payload)
+		d.Api.Objects, d.Api.ObjectsTruncated = registeredObjects(m.Payload)
 	}
 	amend(tx, d.Api.Registration, query, m.Payload)
 	keepLearned(d)
@@ -254,6 +255,7 @@ func (e *Engine) unregister(tx *store.Tx, d *record.Device, c pb.Change) {
 	if d.Api.Registration != nil {
 		// Under its provisioned binding, what waits for its host might leave as SMS.
 		d.Api.Binding, d.BindingRegistered = registeredBinding(d.Api), true
+		d.UnregisteredTime = tx.After(0)
 	}
 	d.Api.Registration = nil
 	rebind(d, old)

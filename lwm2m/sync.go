@@ -40,6 +40,9 @@ func (e *Engine) SyncRegistration(tx *store.Tx, given *pb.HostRegistration) (*re
 	}
 	d.Api.Registration, d.Expired = r, nil
 	d.Reported = true
+	if given.Links != "" {
+		d.Api.Objects, d.Api.ObjectsTruncated = registeredObjects([]byte(given.Links))
+	}
 	keepLearned(d)
 	rebind(d, old)
 	if previous == nil && !modeOf(d.Api).queued {

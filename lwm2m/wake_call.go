@@ -77,7 +77,7 @@ func (c wakeCall) repeated() (*record.Operation, error) {
 func (c wakeCall) knownAwake() bool {
 	d := c.device
 	switch {
-	case d.Api.Presence != pb.Presence_PRESENCE_AWAKE || d.Api.HeardTime == nil:
+	case d.Api.Presence != pb.Presence_PRESENCE_AWAKE || d.Api.HeardTime == nil || d.Api.Failure != nil:
 		return false
 	case d.AwakeUntil != 0:
 		return !c.tx.Passed(d.AwakeUntil)

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/format/flat"
@@ -29,7 +31,9 @@ type devicesListCmd struct {
 	listFlags
 }
 
-func (*devicesListCmd) Help() string { return examples("lwm2m-sms devices list --prefix meter-") }
+func (*devicesListCmd) Help() string {
+	return examples("lwm2m-sms devices list --prefix meter-", "lwm2m-sms devices list --health absent,failing --label site=north", "lwm2m-sms devices list --search 555-0107")
+}
 
 func (c *devicesListCmd) Run(ctx context.Context, con *console) error {
 	filter, err := c.filter()
@@ -46,9 +50,9 @@ func (c *devicesListCmd) Run(ctx context.Context, con *console) error {
 			return r.GetDevices(), r.GetNextPageToken(), err
 		},
 		object:   func(d *pb.Device) any { return plain(d.ProtoReflect()) },
-		headings: []string{"ENDPOINT", "NUMBER", "BINDING", "SECURITY", "REGISTRATION", "PRESENCE", "LAST HEARD"},
+		headings: []string{"ENDPOINT", "NUMBER", "BINDING", "SECURITY", "REGISTRATION", "PRESENCE", "LAST HEARD", "HEALTH"},
 		row: func(d *pb.Device) []string {
-			return []string{d.Endpoint, d.Number, bindingOf(d), modeOf(d), d.Registration.GetLocation(), presenceOf(d), when(d.HeardTime)}
+			return []string{d.Endpoint, d.Number, bindingOf(d), modeOf(d), d.Registration.GetLocation(), presenceOf(d), when(d.HeardTime), healthOf(d)}
 		},
 	})
 }
@@ -56,10 +60,19 @@ func (c *devicesListCmd) Run(ctx context.Context, con *console) error {
 func bindingOf(d *pb.Device) string { return cmp.Or(d.Registration.GetBinding(), d.Binding) }
 
 func presenceOf(d *pb.Device) string {
-	if d.AbsentTime != nil {
+	switch {
+	case d.AbsentTime != nil:
 		return "absent"
+	case flat.OnlyAssumedAwake(d):
+		return "unknown"
 	}
 	return flat.Name(d.Presence)
+}
+
+// healthOf returns a device's health with its time and the reason of its failure.
+func healthOf(d *pb.Device) string {
+	health := flat.Health(d.Health) + textIf(d.HealthTime != nil, " since "+when(d.HealthTime))
+	return join(": ", health, strings.ReplaceAll(flat.Name(d.Failure.GetReason()), "_", " "))
 }
 
 func modeOf(d *pb.Device) string {
@@ -89,7 +102,7 @@ func (c *devicesShowCmd) Run(ctx context.Context, con *console) error {
 	case err != nil:
 		return err
 	case timeline.Device == nil && len(timeline.Entries) == 0:
-		return fmt.Errorf("there is no device %q, and no traffic with it", c.Device)
+		return fmt.Errorf("there is no device %q, and no traffic with it is kept; of the SMS from strangers only the last few are", c.Device)
 	case c.JSON:
 		return con.printJSON(plain(timeline.ProtoReflect()))
 	}
@@ -116,6 +129,17 @@ func describeDevice(t table, d *pb.Device) {
 	count := func(n uint32) string { return textIf(n != 0, fmt.Sprint(n)) }
 	t.namedValue("endpoint", d.Endpoint+textIf(!d.Provisioned, " (learned from its registration)"))
 	t.namedValue("number", d.Number)
+	t.namedValue("health", healthOf(d))
+	if f := d.Failure; f != nil {
+		t.namedValue("last failure", fmt.Sprintf("%s, operation %d: %s", when(f.Time), f.OperationId, f.Detail))
+		t.namedValue("likely cause", f.LikelyCause)
+	}
+	t.namedValue("ICCID", d.Iccid)
+	t.namedValue("IMSI", d.Imsi)
+	t.namedValue("IMEI", d.Imei)
+	for _, key := range slices.Sorted(maps.Keys(d.Labels)) {
+		t.namedValue("label", key+"="+d.Labels[key])
+	}
 	t.namedValue("binding", bindingOf(d))
 	t.namedValue("server instance", textIf(d.ServerInstance != nil, fmt.Sprint(d.GetServerInstance())))
 	var encodings []string
@@ -139,6 +163,11 @@ func describeDevice(t table, d *pb.Device) {
 	if r := d.Registration; r != nil {
 		t.namedValue("registration", join(", ", r.Location, textIf(r.Version != "", "LwM2M "+r.Version), "by "+flat.Name(r.Transport), textIf(r.ExpireTime != nil, "until "+when(r.ExpireTime))))
 	}
+	var paths []string
+	for _, o := range d.Objects {
+		paths = append(paths, flat.ObjectPaths(o)...)
+	}
+	t.namedValue("objects", strings.Join(paths, " ")+textIf(d.ObjectsTruncated, " and more"))
 	t.namedValue("presence", presenceOf(d)+textIf(d.AbsentTime != nil, " since "+when(d.AbsentTime)+": it is off or out of coverage"))
 	t.namedValue("last heard", cmp.Or(when(d.HeardTime), "never"))
 }

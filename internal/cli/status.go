@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/lwm2msms/lwm2m-sms/internal/format/flat"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
@@ -26,7 +27,7 @@ func (c *statusCmd) Run(ctx context.Context, con *console) error {
 	if err != nil {
 		return err
 	}
-	s, err := api.GetStatus(ctx, &pb.GetStatusRequest{})
+	s, err := api.GetStatus(ctx, &pb.GetStatusRequest{IncludeTraffic: c.JSON, IncludeNotices: c.JSON})
 	if err != nil {
 		return err
 	}
@@ -41,12 +42,28 @@ func (c *statusCmd) Run(ctx context.Context, con *console) error {
 	return err
 }
 
+func stateOf(s *pb.GetStatusResponse) string {
+	if s.State != pb.GatewayState_GATEWAY_STATE_DEGRADED {
+		return flat.Name(s.State)
+	}
+	down := slices.DeleteFunc(slices.Clone(s.Bearers), (*pb.BearerStatus).GetReady)
+	return fmt.Sprintf("degraded: %d of %d bearers cannot send", len(down), len(s.Bearers))
+}
+
+func readiness(b *pb.BearerStatus) string {
+	if b.Ready {
+		return "ready"
+	}
+	return "not ready" + textIf(b.DownTime != nil, ", down since "+when(b.DownTime))
+}
+
 func printStatus(con *console, s *pb.GetStatusResponse) error {
 	t := con.table()
 	t.namedValue("version", join(", ", s.Version, textIf(s.Draining, "draining")))
+	t.namedValue("state", stateOf(s))
 	t.namedValue("store error", s.StoreError)
 	for _, b := range s.Bearers {
-		t.namedValue("bearer "+b.Name, join(": ", textIf(!b.Ready, "not ")+"ready", b.Detail))
+		t.namedValue("bearer "+b.Name, join(": ", readiness(b), b.Detail))
 		t.namedValue("  kind", textIf(b.Kind != b.Name, b.Kind))
 		t.namedValue("  instance", b.Instance)
 		t.namedValue("  number", b.Sender)
@@ -69,6 +86,10 @@ func printStatus(con *console, s *pb.GetStatusResponse) error {
 		t.namedValue("  instance", w.Instance)
 		t.namedValue("  posts", fmt.Sprintf("%d delivered, %d failed", w.Delivered, w.Failed))
 		t.namedValue("  events", join(", ", fmt.Sprintf("%d waiting", w.Backlog), textIf(w.Lost > 0, fmt.Sprintf("%d lost to retention", w.Lost))))
+	}
+	if n := s.Devices; n != nil {
+		t.namedValue("devices", fmt.Sprintf("%d: %d well, %d failing, %d absent, %d never heard from",
+			n.Well+n.Failing+n.Absent+n.NeverHeard, n.Well, n.Failing, n.Absent, n.NeverHeard))
 	}
 	q, d := s.Queue, s.Dropped
 	oldest := textIf(q.GetOldestTime() != nil, "the oldest for "+time.Since(q.GetOldestTime().AsTime()).Round(time.Second).String())

@@ -37,6 +37,8 @@ type health struct {
 	// suspects holds, for each number that was refused, the count of successes at that time.
 	suspects  map[string]uint64
 	successes uint64
+	// downSince is when Status first found the bearer unable to send, or zero while it can.
+	downSince time.Time
 }
 
 // Accepted notes that the SMSC took a message. It reports whether the bearer had been refusing.
@@ -133,5 +135,23 @@ func (b *Bearer) Status() modem.Status {
 	if cause, _ := b.health.refusing(); cause != "" && status.State == modem.Ready {
 		status.State, status.Detail = modem.Down, cause
 	}
+	b.health.noteReady(status.State == modem.Ready)
 	return status
+}
+
+// noteReady follows the bearer's state, which its pump asks for at each change.
+func (h *health) noteReady(ready bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if ready {
+		h.downSince = time.Time{}
+	} else if h.downSince.IsZero() {
+		h.downSince = time.Now()
+	}
+}
+
+func (h *health) downTime() time.Time {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.downSince
 }

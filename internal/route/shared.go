@@ -18,18 +18,22 @@ type Description struct {
 	Priority           int
 	Capabilities       modem.Capabilities
 	Status             modem.Status
+	// DownSince is zero for a bearer that is ready, or where that time is not known.
+	DownSince time.Time
 }
 
 // Describe returns this instance's bearers.
 func (t *Table) Describe() (described []Description) {
 	for _, b := range t.bearers {
-		described = append(described, b.describe(b.Status()))
+		d := b.describe(b.Status())
+		d.DownSince = b.health.downTime()
+		described = append(described, d)
 	}
 	return described
 }
 
 func (b *Bearer) describe(status modem.Status) Description {
-	return Description{b.Name, b.Kind, b.Sender, b.Prefixes, b.Priority, b.can, status}
+	return Description{Name: b.Name, Kind: b.Kind, Sender: b.Sender, Prefixes: b.Prefixes, Priority: b.Priority, Capabilities: b.can, Status: status}
 }
 
 // routesLike reports whether two bearers take the same place in every lane.

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -26,6 +27,7 @@ func (s *Server) GetStatus(ctx context.Context, req *pb.GetStatusRequest) (*pb.G
 	if s.cluster != nil {
 		r.Bearers = s.cluster.addOthers(r.Bearers)
 	}
+	r.State = gatewayState(r)
 	return view(ctx, s, func(tx *store.Tx) (*pb.GetStatusResponse, error) {
 		r.Queue = &pb.QueueStatus{OpenOperations: tx.Meta().OpenOperations, OutboxMessages: tx.Messages.Waiting()}
 		for _, oldest := range tx.Operations.List("", "", false, 0, 1) {
@@ -33,6 +35,10 @@ func (s *Server) GetStatus(ctx context.Context, req *pb.GetStatusRequest) (*pb.G
 		}
 		r.Budgets, r.Dropped, r.LastEventId = s.sms.Budgets(tx), tx.Meta().Dropped, tx.Meta().LastEvent
 		r.Webhooks = s.webhookStatus(tx)
+		r.Devices = cmp.Or(tx.Meta().Devices, &pb.HealthCounts{})
+		if req.IncludeNotices {
+			r.Notices = tx.LatestNotices()
+		}
 		for _, m := range r.Dropped.LastStrangers {
 			m.Summary = summary(m.Content)
 		}
@@ -45,6 +51,16 @@ func (s *Server) GetStatus(ctx context.Context, req *pb.GetStatusRequest) (*pb.G
 		}
 		return r, nil
 	})
+}
+
+func gatewayState(s *pb.GetStatusResponse) pb.GatewayState {
+	switch {
+	case s.Draining || s.StoreError != "" || !slices.ContainsFunc(s.Bearers, (*pb.BearerStatus).GetReady):
+		return pb.GatewayState_GATEWAY_STATE_DOWN
+	case slices.ContainsFunc(s.Bearers, func(b *pb.BearerStatus) bool { return !b.Ready }):
+		return pb.GatewayState_GATEWAY_STATE_DEGRADED
+	}
+	return pb.GatewayState_GATEWAY_STATE_READY
 }
 
 // ProbeStore writes to the store, to learn whether it can.
@@ -68,6 +84,9 @@ func bearerStatus(b route.Description) *pb.BearerStatus {
 	r := &pb.BearerStatus{Name: b.Name, Kind: b.Kind, Sender: b.Sender, Ready: status.State == modem.Ready, Detail: text(status.Detail)}
 	if status.State == modem.Connecting && r.Detail == "" {
 		r.Detail = "connecting"
+	}
+	if !r.Ready && !b.DownSince.IsZero() {
+		r.DownTime = timestamppb.New(b.DownSince)
 	}
 	for name, has := range map[string]bool{
 		"binary": can.Binary, "ucs2": can.UCS2, "header": can.Header, "class": can.Class, "reports": can.Reports, "spaces": can.KeepsSpaces,

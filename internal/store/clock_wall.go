@@ -62,8 +62,9 @@ func OnWallClock[M proto.Message](s *Store, m M) M {
 
 // notStoreTime holds the fields of the API whose times are not the store's.
 var notStoreTime = map[protoreflect.FullName]bool{
-	"lwm2msms.v1.InboundSms.send_time": true,
-	"lwm2msms.v1.Traffic.time":         true,
+	"lwm2msms.v1.InboundSms.send_time":   true,
+	"lwm2msms.v1.BearerStatus.down_time": true,
+	"lwm2msms.v1.Traffic.time":           true,
 }
 
 func setWallTimes(c *record.Clock, m protoreflect.Message) {

@@ -133,6 +133,9 @@ func argument(typ reflect.Type, random *rand.Rand, visited *[]reflect.Value) ref
 			}[random.IntN(6)])
 		}
 		return reflect.ValueOf(&record.Device{Api: &pb.Device{Endpoint: "other", Number: word}})
+	case reflect.Struct:
+		states := [][]pb.OperationState{nil, {1, 4}, {6, 7}}[random.IntN(3)]
+		return reflect.ValueOf(OperationFilter{Before: 50, Number: word, States: states, NewestFirst: random.IntN(2) == 0})
 	case reflect.Func:
 		return reflect.MakeFunc(typ, func(args []reflect.Value) []reflect.Value {
 			*visited = append(*visited, args...)

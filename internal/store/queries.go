@@ -110,6 +110,9 @@ func (t Operations) Asked(number string) bool {
 	return t.first("number = ? AND message_id IS NOT NULL", number) != nil
 }
 
+// ofNumber is the condition that an operation is for a number, which it takes twice.
+const ofNumber = "id IN (SELECT id FROM operations WHERE number = ? UNION SELECT operation FROM messages WHERE number = ?)"
+
 // List returns the operations after an id, in order: of an endpoint, else of a
 // number, else all.
 func (t Operations) List(endpoint, number string, includeDone bool, after int64, limit int) []*record.Operation {
@@ -117,7 +120,7 @@ func (t Operations) List(endpoint, number string, includeDone bool, after int64,
 	if endpoint != "" {
 		condition, args = condition+" AND endpoint = ?", append(args, endpoint)
 	} else if number != "" {
-		condition += " AND id IN (SELECT id FROM operations WHERE number = ? UNION SELECT operation FROM messages WHERE number = ?)"
+		condition += " AND " + ofNumber
 		args = append(args, number, number)
 	}
 	if !includeDone {

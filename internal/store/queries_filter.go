@@ -77,3 +77,49 @@ func argumentsOf[T any](values []T, argument func(T) any) (args []any) {
 	}
 	return args
 }
+
+// firstUnsuccessful is the first of the states that the index operations_unsuccessful holds.
+const firstUnsuccessful = pb.OperationState_OPERATION_STATE_FAILED
+
+// OperationFilter selects operations.
+type OperationFilter struct {
+	// Their ids lie between After and Before.
+	After, Before int64
+	// Endpoint, or else Number, is whom they are for.
+	Endpoint, Number string
+	// States, if there are any, take the place of IncludeDone.
+	States      []pb.OperationState
+	IncludeDone bool
+	NewestFirst bool
+}
+
+// Indexed reports whether an index leads to the selected operations. If not, Matching may read all between its bounds.
+func (f OperationFilter) Indexed() bool {
+	return len(f.States) == 0 || f.Endpoint != "" || f.Number != "" || slices.Min(f.States) >= firstUnsuccessful
+}
+
+// Matching returns the operations that a filter selects.
+func (t Operations) Matching(f OperationFilter, limit int) []*record.Operation {
+	condition, args := "id > ? AND id < ?", []any{f.After, f.Before}
+	if f.Endpoint != "" {
+		condition += " AND endpoint = ?"
+		args = append(args, f.Endpoint)
+	} else if f.Number != "" {
+		condition += " AND " + ofNumber
+		args = append(args, f.Number, f.Number)
+	}
+	if states := slices.Compact(slices.Sorted(slices.Values(f.States))); len(states) > 0 {
+		if states[0] >= firstUnsuccessful && f.Endpoint+f.Number == "" {
+			condition += " AND state > 5" // the planner knows its index by these words
+		}
+		condition += " AND state IN (" + listOf("?", len(states)) + ")"
+		args = append(args, argumentsOf(states, func(s pb.OperationState) any { return int64(s) })...)
+	} else if !f.IncludeDone {
+		condition += " AND state < 4"
+	}
+	condition += " ORDER BY id"
+	if f.NewestFirst {
+		condition += " DESC"
+	}
+	return t.where(condition+" LIMIT ?", append(args, limit)...)
+}

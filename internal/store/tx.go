@@ -120,6 +120,7 @@ func (tx *Tx) Emit(e *pb.Event) {
 	meta.LastEvent++
 	e.Id, e.Time = meta.LastEvent, tx.Timestamp()
 	tx.Events.append(e)
+	rememberNotice(meta, e)
 	tx.signal(EventsTopic)
 }
 

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -54,6 +55,9 @@ func (rt route) newCall(r *http.Request, escapedPath string, body []byte) (*http
 	return call, nil
 }
 
+// mapKey matches the key in a parameter such as filter.labels[site], which the OpenAPI file calls filter.labels[string].
+var mapKey = regexp.MustCompile(`\[.*\]$`)
+
 func (rt route) checkURL(u *url.URL) error {
 	if !utf8.ValidString(u.Path) {
 		return refusal.Invalid("the path is not UTF-8")
@@ -66,9 +70,9 @@ func (rt route) checkURL(u *url.URL) error {
 		switch {
 		case len(rt.query) == 0:
 			return refusal.Invalid("unknown query parameter %q; %s %s takes none", name, rt.method, rt.path)
-		case !slices.Contains(rt.query, name):
+		case !slices.Contains(rt.query, mapKey.ReplaceAllString(name, "[string]")):
 			return refusal.Invalid("unknown query parameter %q; known: %s", name, strings.Join(rt.query, ", "))
-		case !utf8.ValidString(query.Get(name)):
+		case !utf8.ValidString(name + query.Get(name)):
 			return refusal.Invalid("the query parameter %s is not UTF-8", name)
 		}
 	}

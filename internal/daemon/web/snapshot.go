@@ -35,6 +35,14 @@ func (s snapshot) Collect(out chan<- prometheus.Metric) {
 	gauge("build_info", "The program's version.", 1, prometheus.Labels{"version": status.Version})
 	gauge("draining", "Whether the gateway is shutting down.", oneIf(status.Draining), nil)
 
+	gauge("degraded", "Whether the gateway can send, but not by every bearer.", oneIf(status.State == pb.GatewayState_GATEWAY_STATE_DEGRADED), nil)
+	devices := status.Devices
+	for health, n := range map[string]int64{
+		"never_heard": devices.GetNeverHeard(), "well": devices.GetWell(), "absent": devices.GetAbsent(), "failing": devices.GetFailing(),
+	} {
+		gauge("devices", "Devices by health.", n, prometheus.Labels{"health": health})
+	}
+
 	gauge("queue_operations", "Operations that have not ended.", status.Queue.GetOpenOperations(), nil)
 	gauge("queue_messages", "Messages that wait for a bearer.", status.Queue.GetOutboxMessages(), nil)
 	var age time.Duration

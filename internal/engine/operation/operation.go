@@ -146,6 +146,7 @@ func (l *Lifecycle) Finish(tx *store.Tx, op *record.Operation, state pb.Operatio
 		r.Datagram, r.Response = nil, nil
 	}
 	Note(tx, op, pb.StepKind_STEP_KIND_ENDED, detail)
+	NoteOutcome(tx, op)
 	// The operation is kept for as long as this event.
 	tx.Emit(&pb.Event{Endpoint: op.Api.Endpoint, Number: op.Api.Number, Kind: &pb.Event_Operation{Operation: op.Api}})
 	l.env.TellOnCommit(tx, tap.Ended, "", op.Api)

@@ -44,7 +44,11 @@ func Spellings(search string) []string {
 	if typed == "" {
 		return nil
 	}
-	if number := storedNumber(typed); number != "" && number != typed {
+	number := storedNumber(typed)
+	if iccid, err := ICCID(typed); number == "" && err == nil {
+		number = strings.ToLower(iccid)
+	}
+	if number != "" && number != typed {
 		return []string{typed, number}
 	}
 	return []string{typed}

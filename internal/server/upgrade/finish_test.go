@@ -55,6 +55,7 @@ func finish(t *testing.T, folder string, config rig.Config) {
 		configure(&r.Config)
 		r.Start()
 
+		r.checkHealthCounts()
 		r.nudgeUnsettled()
 		r.checkConsumer()
 		r.answerTalker(phone)
