@@ -89,11 +89,11 @@ func copyTables(ctx context.Context, source *sql.DB, tx pgx.Tx) (total int64, er
 // dropUnusedMeta removes the time that an instance has left in a store that holds nothing else.
 func dropUnusedMeta(ctx context.Context, tx pgx.Tx) error {
 	var body []byte
-	if err := tx.QueryRow(ctx, "SELECT (SELECT body FROM meta)").Scan(&body); err != nil {
+	if err := tx.QueryRow(ctx, "SELECT (SELECT body FROM meta WHERE id = 1)").Scan(&body); err != nil {
 		return err
 	}
 	meta, unused := &record.Meta{}, newMeta()
-	if err := proto.Unmarshal(body, meta); err != nil {
+	if err := parseBody(body, meta); err != nil {
 		return err
 	}
 	unused.Time = meta.Time
@@ -141,7 +141,7 @@ func copyTable(ctx context.Context, source *sql.DB, tx pgx.Tx, table pgx.Identif
 }
 
 // Backup writes a snapshot of a SQLite store, which may be in use, to a new file
-// that only its owner can read.
+// that only its owner can read. The copy is marked as restored.
 func Backup(ctx context.Context, path, to string) error {
 	if err := checkExists(path); err != nil {
 		return err
@@ -192,6 +192,13 @@ func snapshot(ctx context.Context, path, to string) error {
 	} else if !ours {
 		return errors.New("it is another program's database")
 	}
-	_, err = db.ExecContext(ctx, "VACUUM INTO ?", to)
-	return err
+	if _, err := db.ExecContext(ctx, "VACUUM INTO ?", to); err != nil {
+		return err
+	}
+	backup, err := sql.Open("sqlite", sqliteURL(to))
+	if err != nil {
+		return err
+	}
+	_, err = backup.ExecContext(ctx, markRestored)
+	return errors.Join(err, backup.Close())
 }

@@ -23,7 +23,7 @@ func (t *Table[K, R]) EachDue(limit int, act func(R)) {
 	}
 	for _, record := range due {
 		if due, _ := t.values(record)[0].(int64); t.tx.Passed(due) && t.exists(t.keyOf(record)) {
-			act(record)
+			t.actOn(record, act)
 		}
 	}
 }

@@ -97,13 +97,20 @@ func (t *Table[K, R]) appendWanted(queries []query) []query {
 	if keys := t.wanted.take(); len(keys) > 0 {
 		var key K
 		var body sql.RawBytes
+		var damaged []K // they are left for Get to find
 		queries = append(queries, query{
 			text: fmt.Sprintf("SELECT %s, body FROM %s WHERE %[1]s = ANY(?)", t.key, t.name),
 			args: []any{keys}, dest: []any{&key, &body},
-			visit: func() { t.decode(key, body) },
+			visit: func() {
+				if t.decode(key, body) == nil {
+					damaged = append(damaged, key)
+				}
+			},
 			done: func() {
 				for _, key := range keys {
-					t.row(key)
+					if !slices.Contains(damaged, key) {
+						t.row(key)
+					}
 				}
 			},
 		})
@@ -121,6 +128,7 @@ func (x *index[K, R]) fetch(values []string) query {
 	var value string
 	var key K
 	var body sql.RawBytes
+	var damaged []string // they are left for keys to find
 	columns, dest := t.key+", body", []any{&value, &key, &body}
 	if x.keysOnly {
 		columns, dest = t.key, dest[:2]
@@ -129,13 +137,19 @@ func (x *index[K, R]) fetch(values []string) query {
 		text: fmt.Sprintf("SELECT %s, %s FROM %s WHERE %[1]s = ANY(?)", t.columns[x.column], columns, t.name),
 		args: []any{values}, dest: dest,
 		visit: func() {
-			if x.keysOnly || t.decode(key, body).exists {
+			if x.keysOnly {
+				x.found(value, key)
+			} else if r := t.decode(key, body); r == nil {
+				damaged = append(damaged, value)
+			} else if r.exists {
 				x.found(value, key)
 			}
 		},
 		done: func() {
 			for _, value := range values {
-				x.complete(value)
+				if !slices.Contains(damaged, value) {
+					x.complete(value)
+				}
 			}
 		},
 	}

@@ -7,6 +7,9 @@ import (
 
 const positionBits = 32
 
+// NamesPerList is how many names of a job's devices share a row. It is a part of the store's format.
+const NamesPerList = 500
+
 // JobKey returns the key of a position in a job, so that a job's rows lie together and in order.
 func JobKey(job, position int64) int64 { return job<<positionBits | position }
 

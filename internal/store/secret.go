@@ -52,7 +52,8 @@ func (s *Store) useKey(kek []byte) error {
 			for _, t := range tx.all {
 				t.reseal()
 			}
-			tx.EditMeta().KeyCheck = s.kek.Seal(nil, nil, nil, []byte(keyCheck))
+			tx.sealDamaged()
+			tx.EditMeta().KeyCheck = s.keyCheck()
 			tx.beforeNext(func() {
 				// The rows are encrypted even if this fails; only free pages may keep old ones.
 				_ = tx.guard(func(tx *Tx) error {
@@ -71,22 +72,12 @@ func (s *Store) useKey(kek []byte) error {
 	})
 }
 
-// reseal writes a secret table again, a page at a time.
+func (s *Store) keyCheck() []byte { return s.kek.Seal(nil, nil, nil, []byte(keyCheck)) }
+
+// reseal writes a secret table again.
 func (t *Table[K, R]) reseal() {
-	if !t.secret {
-		return
-	}
-	for after := *new(K); ; {
-		page := t.where(t.key+" > ? ORDER BY 1 LIMIT 1000", after)
-		if len(page) == 0 {
-			return
-		}
-		for _, record := range page {
-			t.Put(record)
-			after = t.keyOf(record)
-		}
-		t.flush()
-		t.forget()
+	if t.secret {
+		EachRecord(t, t.Put)
 	}
 }
 
@@ -98,11 +89,14 @@ func (s *Store) seal(row string, body []byte) []byte {
 	return s.kek.Seal([]byte{encrypted}, nil, body, []byte(row))
 }
 
-func (s *Store) unseal(row string, body []byte) []byte {
-	if body[0] == inClear {
-		return body[1:]
+func (s *Store) unseal(row string, body []byte) ([]byte, error) {
+	switch {
+	case len(body) > 0 && body[0] == inClear:
+		return body[1:], nil
+	case len(body) > 0 && body[0] == encrypted && s.kek != nil:
+		if plain, err := s.kek.Open(nil, nil, body[1:], []byte(row)); err == nil {
+			return plain, nil
+		}
 	}
-	plain, err := s.kek.Open(nil, nil, body[1:], []byte(row))
-	check(err)
-	return plain
+	return nil, errors.New("it cannot be decrypted")
 }

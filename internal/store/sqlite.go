@@ -65,6 +65,9 @@ func openSQLite(ctx context.Context, path string) (_ *sqlite, err error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return nil, err
 	}
+	if err := checkLog(path); err != nil {
+		return nil, err
+	}
 	if err := makePrivate(path); err != nil {
 		return nil, err
 	}
@@ -89,6 +92,25 @@ func openSQLite(ctx context.Context, path string) (_ *sqlite, err error) {
 		return nil, err
 	}
 	return &sqlite{path: path, db: db, lock: lock}, nil
+}
+
+// checkLog refuses a file that has lost its content while its log is still there.
+// SQLite would delete the log and begin a new store, whose counters start at 0.
+// A file has its first page before it has a log, so a crash cannot cause this.
+func checkLog(path string) error {
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	log, err := os.Stat(path + "-wal")
+	if err != nil || log.Size() == 0 {
+		return nil //nolint:nilerr // there is no log
+	}
+	// SQLite takes a file of one byte for an empty one too.
+	if file, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) || err == nil && file.Size() <= 1 {
+		return fmt.Errorf("the file is empty or missing, but its log %[1]s-wal is not; restore a backup, "+
+			"or delete %[1]s-wal and start with --restored to begin a new store", filepath.Base(path))
+	}
+	return nil
 }
 
 // makePrivate creates the file, or takes others' access to it away. SQLite

@@ -37,6 +37,7 @@ type Store struct {
 	done     chan struct{}
 
 	watchers watchers
+	suspects suspects
 	// sleepsUntil is the time until which the owner of the timers sleeps.
 	sleepsUntil atomic.Int64
 	failure     atomic.Pointer[error]

@@ -193,27 +193,38 @@ func (t *Table[K, R]) load(query string, args ...any) (found []R) {
 func (t *Table[K, R]) each(query string, args []any, visit func(*row[K, R])) {
 	var key K
 	var body sql.RawBytes
+	var rows []*row[K, R]
+	var damaged []K
 	t.tx.session.each(query, args, []any{&key, &body}, func() {
-		if r := t.decode(key, body); r.exists {
-			visit(r)
+		if r := t.decode(key, body); r == nil {
+			damaged = append(damaged, key)
+		} else if r.exists {
+			rows = append(rows, r)
 		}
 	})
+	if damaged != nil {
+		t.setAside(damaged)
+		t.each(query, args, visit)
+		return
+	}
+	for _, r := range rows {
+		visit(r)
+	}
 }
 
 // decode returns the cached row with a key, which it first makes of a body if need be.
+// It returns nil, and caches nothing, if the body is damaged.
 func (t *Table[K, R]) decode(key K, body []byte) *row[K, R] {
-	r := t.row(key)
-	if r.exists || r.dirty {
+	if r := t.rows[key]; r != nil && (r.exists || r.dirty) {
 		return r
 	}
-	plain := body
-	if t.secret {
-		plain = t.tx.store.unseal(fmt.Sprint(t.name, key), plain)
+	record, columns, err := t.parse(key, body)
+	if err != nil {
+		return nil
 	}
-	r.record = r.record.ProtoReflect().New().Interface().(R)
-	check(proto.Unmarshal(plain, r.record))
-	r.exists, r.columns = true, t.values(r.record)
-	r.stored = r.columns
+	r := t.row(key)
+	r.record, r.exists = record, true
+	r.columns, r.stored = columns, columns
 	t.resize(r, len(body))
 	return r
 }

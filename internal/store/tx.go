@@ -55,6 +55,7 @@ type anyTable interface {
 	dueColumn() (string, *int64)
 	reseal()
 	unsaved() string
+	examineIfOwn(rowName, error)
 	appendWanted([]query) []query
 }
 

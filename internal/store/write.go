@@ -7,8 +7,6 @@ import (
 	"math/bits"
 	"slices"
 	"strings"
-
-	"google.golang.org/protobuf/proto"
 )
 
 // maxRows bounds the rows of one statement. Opening a table and its indexes
@@ -99,7 +97,7 @@ func (t *Table[K, R]) write(r *row[K, R]) {
 // encode returns a row's body, which lasts until the next send.
 func (t *Table[K, R]) encode(r *row[K, R]) []byte {
 	start := len(t.pending.bodies)
-	bodies, err := proto.MarshalOptions{}.MarshalAppend(t.pending.bodies, r.record)
+	bodies, err := appendBody(t.pending.bodies, r.record)
 	if err != nil {
 		panic(err)
 	}

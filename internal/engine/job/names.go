@@ -8,25 +8,22 @@ import (
 // The names of a job's devices are stored many to a row, so that a million
 // devices are accepted in one short transaction.
 
-// namesPerList is a part of the store's format.
-const namesPerList = 500
-
 func listKey(job *record.Job, position int64) int64 {
-	return store.JobKey(job.Id, position-position%namesPerList)
+	return store.JobKey(job.Id, position-position%store.NamesPerList)
 }
 
 func nameAt(tx *store.Tx, job *record.Job, position int64) string {
-	return tx.JobLists.Get(listKey(job, position)).Endpoints[position%namesPerList]
+	return tx.JobLists.Get(listKey(job, position)).Endpoints[position%store.NamesPerList]
 }
 
 // appendNames stores names after the job's last. The caller counts them.
 func appendNames(tx *store.Tx, job *record.Job, endpoints []string) {
 	for position := job.Api.Counts.Devices; len(endpoints) > 0; {
 		list := &record.JobList{Key: listKey(job, position)}
-		if position%namesPerList != 0 {
+		if position%store.NamesPerList != 0 {
 			list = tx.JobLists.Get(list.Key)
 		}
-		n := min(len(endpoints), namesPerList-len(list.Endpoints))
+		n := min(len(endpoints), store.NamesPerList-len(list.Endpoints))
 		list.Endpoints = append(list.Endpoints, endpoints[:n]...)
 		tx.JobLists.Put(list)
 		endpoints = endpoints[n:]
@@ -49,7 +46,7 @@ func lacking(tx *store.Tx, job *record.Job, endpoints []string) (missing []strin
 }
 
 func removeNames(tx *store.Tx, job *record.Job) {
-	for position := int64(0); position < job.Api.Counts.Devices; position += namesPerList {
+	for position := int64(0); position < job.Api.Counts.Devices; position += store.NamesPerList {
 		tx.JobLists.Delete(&record.JobList{Key: listKey(job, position)})
 	}
 }

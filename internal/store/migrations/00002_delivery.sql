@@ -23,3 +23,6 @@ CREATE UNIQUE INDEX jobs_name ON jobs (name) WHERE name IS NOT NULL;
 CREATE TABLE job_lists (id INTEGER PRIMARY KEY, body BLOB NOT NULL);
 CREATE TABLE job_results (id INTEGER PRIMARY KEY, stage INTEGER, body BLOB NOT NULL);
 CREATE INDEX job_results_stage ON job_results (stage, id) WHERE stage IS NOT NULL;
+
+-- The bodies of rows that were set aside, by the id of the notice that told of each.
+CREATE TABLE damaged (event INTEGER PRIMARY KEY, table_name TEXT NOT NULL, row_key TEXT NOT NULL, body BLOB NOT NULL);

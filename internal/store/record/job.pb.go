@@ -108,7 +108,11 @@ type Job struct {
 	// Whether a batch of store format 1 has its name. The job then takes over that batch's triggers.
 	ContinuesBatch bool `protobuf:"varint,11,opt,name=continues_batch,json=continuesBatch,proto3" json:"continues_batch,omitempty"`
 	// Whether its retention is over, and its rows are being removed.
-	Removing      bool `protobuf:"varint,12,opt,name=removing,proto3" json:"removing,omitempty"`
+	Removing bool `protobuf:"varint,12,opt,name=removing,proto3" json:"removing,omitempty"`
+	// Whether it stands in for a damaged record, and so has no spec.
+	Damaged bool `protobuf:"varint,13,opt,name=damaged,proto3" json:"damaged,omitempty"`
+	// Whether it is not safe to repeat, and is from a backup. Any of its devices may have had a turn since.
+	Restored      bool `protobuf:"varint,14,opt,name=restored,proto3" json:"restored,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -223,6 +227,20 @@ func (x *Job) GetContinuesBatch() bool {
 func (x *Job) GetRemoving() bool {
 	if x != nil {
 		return x.Removing
+	}
+	return false
+}
+
+func (x *Job) GetDamaged() bool {
+	if x != nil {
+		return x.Damaged
+	}
+	return false
+}
+
+func (x *Job) GetRestored() bool {
+	if x != nil {
+		return x.Restored
 	}
 	return false
 }
@@ -357,7 +375,7 @@ var File_record_v1_job_proto protoreflect.FileDescriptor
 
 const file_record_v1_job_proto_rawDesc = "" +
 	"\n" +
-	"\x13record/v1/job.proto\x12\trecord.v1\x1a\x15lwm2msms/v1/job.proto\x1a\x18lwm2msms/v1/reason.proto\"\xef\x02\n" +
+	"\x13record/v1/job.proto\x12\trecord.v1\x1a\x15lwm2msms/v1/job.proto\x1a\x18lwm2msms/v1/reason.proto\"\xa5\x03\n" +
 	"\x03Job\x12\"\n" +
 	"\x03api\x18\x01 \x01(\v2\x10.lwm2msms.v1.JobR\x03api\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\x03R\x02id\x12\x10\n" +
@@ -372,7 +390,9 @@ const file_record_v1_job_proto_rawDesc = "" +
 	"\bfailures\x18\n" +
 	" \x01(\x03R\bfailures\x12'\n" +
 	"\x0fcontinues_batch\x18\v \x01(\bR\x0econtinuesBatch\x12\x1a\n" +
-	"\bremoving\x18\f \x01(\bR\bremoving\"9\n" +
+	"\bremoving\x18\f \x01(\bR\bremoving\x12\x18\n" +
+	"\adamaged\x18\r \x01(\bR\adamaged\x12\x1a\n" +
+	"\brestored\x18\x0e \x01(\bR\brestored\"9\n" +
 	"\aJobList\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\x03R\x03key\x12\x1c\n" +
 	"\tendpoints\x18\x02 \x03(\tR\tendpoints\"\x8a\x01\n" +

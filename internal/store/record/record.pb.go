@@ -376,7 +376,10 @@ type Meta struct {
 	// The ids of the latest events that are notices, oldest first.
 	LastNotices []int64 `protobuf:"varint,20,rep,packed,name=last_notices,json=lastNotices,proto3" json:"last_notices,omitempty"`
 	// The devices that are in progress in all jobs.
-	InJobs        int64 `protobuf:"varint,21,opt,name=in_jobs,json=inJobs,proto3" json:"in_jobs,omitempty"`
+	InJobs int64 `protobuf:"varint,21,opt,name=in_jobs,json=inJobs,proto3" json:"in_jobs,omitempty"`
+	// After a restore: the least value of any security counter, and the ids that no event has in this store.
+	CounterFloor  uint64     `protobuf:"varint,22,opt,name=counter_floor,json=counterFloor,proto3" json:"counter_floor,omitempty"`
+	SkippedEvents []*IdRange `protobuf:"bytes,23,rep,name=skipped_events,json=skippedEvents,proto3" json:"skipped_events,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -558,6 +561,72 @@ func (x *Meta) GetInJobs() int64 {
 	return 0
 }
 
+func (x *Meta) GetCounterFloor() uint64 {
+	if x != nil {
+		return x.CounterFloor
+	}
+	return 0
+}
+
+func (x *Meta) GetSkippedEvents() []*IdRange {
+	if x != nil {
+		return x.SkippedEvents
+	}
+	return nil
+}
+
+type IdRange struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	After         int64                  `protobuf:"varint,1,opt,name=after,proto3" json:"after,omitempty"`
+	Through       int64                  `protobuf:"varint,2,opt,name=through,proto3" json:"through,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *IdRange) Reset() {
+	*x = IdRange{}
+	mi := &file_record_v1_record_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *IdRange) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*IdRange) ProtoMessage() {}
+
+func (x *IdRange) ProtoReflect() protoreflect.Message {
+	mi := &file_record_v1_record_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use IdRange.ProtoReflect.Descriptor instead.
+func (*IdRange) Descriptor() ([]byte, []int) {
+	return file_record_v1_record_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *IdRange) GetAfter() int64 {
+	if x != nil {
+		return x.After
+	}
+	return 0
+}
+
+func (x *IdRange) GetThrough() int64 {
+	if x != nil {
+		return x.Through
+	}
+	return 0
+}
+
 // A webhook's place in the events, and how its posts have gone.
 type Webhook struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -581,7 +650,7 @@ type Webhook struct {
 
 func (x *Webhook) Reset() {
 	*x = Webhook{}
-	mi := &file_record_v1_record_proto_msgTypes[1]
+	mi := &file_record_v1_record_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -593,7 +662,7 @@ func (x *Webhook) String() string {
 func (*Webhook) ProtoMessage() {}
 
 func (x *Webhook) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[1]
+	mi := &file_record_v1_record_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -606,7 +675,7 @@ func (x *Webhook) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Webhook.ProtoReflect.Descriptor instead.
 func (*Webhook) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{1}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Webhook) GetId() string {
@@ -686,7 +755,7 @@ type Clock struct {
 
 func (x *Clock) Reset() {
 	*x = Clock{}
-	mi := &file_record_v1_record_proto_msgTypes[2]
+	mi := &file_record_v1_record_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -698,7 +767,7 @@ func (x *Clock) String() string {
 func (*Clock) ProtoMessage() {}
 
 func (x *Clock) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[2]
+	mi := &file_record_v1_record_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -711,7 +780,7 @@ func (x *Clock) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Clock.ProtoReflect.Descriptor instead.
 func (*Clock) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{2}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Clock) GetSteps() []*ClockStep {
@@ -746,7 +815,7 @@ type ClockStep struct {
 
 func (x *ClockStep) Reset() {
 	*x = ClockStep{}
-	mi := &file_record_v1_record_proto_msgTypes[3]
+	mi := &file_record_v1_record_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -758,7 +827,7 @@ func (x *ClockStep) String() string {
 func (*ClockStep) ProtoMessage() {}
 
 func (x *ClockStep) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[3]
+	mi := &file_record_v1_record_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -771,7 +840,7 @@ func (x *ClockStep) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClockStep.ProtoReflect.Descriptor instead.
 func (*ClockStep) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{3}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *ClockStep) GetTime() int64 {
@@ -815,7 +884,7 @@ type BearerHistory struct {
 
 func (x *BearerHistory) Reset() {
 	*x = BearerHistory{}
-	mi := &file_record_v1_record_proto_msgTypes[4]
+	mi := &file_record_v1_record_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -827,7 +896,7 @@ func (x *BearerHistory) String() string {
 func (*BearerHistory) ProtoMessage() {}
 
 func (x *BearerHistory) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[4]
+	mi := &file_record_v1_record_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -840,7 +909,7 @@ func (x *BearerHistory) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BearerHistory.ProtoReflect.Descriptor instead.
 func (*BearerHistory) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{4}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *BearerHistory) GetRoundTrip() int64 {
@@ -930,7 +999,7 @@ type Hosts struct {
 
 func (x *Hosts) Reset() {
 	*x = Hosts{}
-	mi := &file_record_v1_record_proto_msgTypes[5]
+	mi := &file_record_v1_record_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -942,7 +1011,7 @@ func (x *Hosts) String() string {
 func (*Hosts) ProtoMessage() {}
 
 func (x *Hosts) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[5]
+	mi := &file_record_v1_record_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -955,7 +1024,7 @@ func (x *Hosts) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hosts.ProtoReflect.Descriptor instead.
 func (*Hosts) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{5}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Hosts) GetNames() []string {
@@ -976,7 +1045,7 @@ type Delay struct {
 
 func (x *Delay) Reset() {
 	*x = Delay{}
-	mi := &file_record_v1_record_proto_msgTypes[6]
+	mi := &file_record_v1_record_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -988,7 +1057,7 @@ func (x *Delay) String() string {
 func (*Delay) ProtoMessage() {}
 
 func (x *Delay) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[6]
+	mi := &file_record_v1_record_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1001,7 +1070,7 @@ func (x *Delay) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Delay.ProtoReflect.Descriptor instead.
 func (*Delay) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{6}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Delay) GetBy() int64 {
@@ -1032,7 +1101,7 @@ type Spending struct {
 
 func (x *Spending) Reset() {
 	*x = Spending{}
-	mi := &file_record_v1_record_proto_msgTypes[7]
+	mi := &file_record_v1_record_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1044,7 +1113,7 @@ func (x *Spending) String() string {
 func (*Spending) ProtoMessage() {}
 
 func (x *Spending) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[7]
+	mi := &file_record_v1_record_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1057,7 +1126,7 @@ func (x *Spending) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Spending.ProtoReflect.Descriptor instead.
 func (*Spending) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{7}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Spending) GetDay() int64 {
@@ -1136,14 +1205,16 @@ type Operation struct {
 	// The key of the JobResult that takes its outcome, or only its cost if it is an automatic trigger.
 	JobResult int64 `protobuf:"varint,28,opt,name=job_result,json=jobResult,proto3" json:"job_result,omitempty"`
 	// Whether it is a job's work, for which no single operation waits.
-	Bulk          bool `protobuf:"varint,29,opt,name=bulk,proto3" json:"bulk,omitempty"`
+	Bulk bool `protobuf:"varint,29,opt,name=bulk,proto3" json:"bulk,omitempty"`
+	// Whether its record, or that of its current message, was damaged. Its deadline has then been moved to that moment.
+	Damaged       bool `protobuf:"varint,30,opt,name=damaged,proto3" json:"damaged,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Operation) Reset() {
 	*x = Operation{}
-	mi := &file_record_v1_record_proto_msgTypes[8]
+	mi := &file_record_v1_record_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1155,7 +1226,7 @@ func (x *Operation) String() string {
 func (*Operation) ProtoMessage() {}
 
 func (x *Operation) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[8]
+	mi := &file_record_v1_record_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1168,7 +1239,7 @@ func (x *Operation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Operation.ProtoReflect.Descriptor instead.
 func (*Operation) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{8}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Operation) GetApi() *v1.Operation {
@@ -1374,6 +1445,13 @@ func (x *Operation) GetBulk() bool {
 	return false
 }
 
+func (x *Operation) GetDamaged() bool {
+	if x != nil {
+		return x.Damaged
+	}
+	return false
+}
+
 // Our side of a CoAP request by SMS.
 type Request struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1418,7 +1496,7 @@ type Request struct {
 
 func (x *Request) Reset() {
 	*x = Request{}
-	mi := &file_record_v1_record_proto_msgTypes[9]
+	mi := &file_record_v1_record_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1430,7 +1508,7 @@ func (x *Request) String() string {
 func (*Request) ProtoMessage() {}
 
 func (x *Request) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[9]
+	mi := &file_record_v1_record_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1443,7 +1521,7 @@ func (x *Request) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Request.ProtoReflect.Descriptor instead.
 func (*Request) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{9}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Request) GetToken() []byte {
@@ -1597,7 +1675,7 @@ type Block struct {
 
 func (x *Block) Reset() {
 	*x = Block{}
-	mi := &file_record_v1_record_proto_msgTypes[10]
+	mi := &file_record_v1_record_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1609,7 +1687,7 @@ func (x *Block) String() string {
 func (*Block) ProtoMessage() {}
 
 func (x *Block) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[10]
+	mi := &file_record_v1_record_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1622,7 +1700,7 @@ func (x *Block) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Block.ProtoReflect.Descriptor instead.
 func (*Block) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{10}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Block) GetNum() uint32 {
@@ -1662,7 +1740,7 @@ type Frame struct {
 
 func (x *Frame) Reset() {
 	*x = Frame{}
-	mi := &file_record_v1_record_proto_msgTypes[11]
+	mi := &file_record_v1_record_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1674,7 +1752,7 @@ func (x *Frame) String() string {
 func (*Frame) ProtoMessage() {}
 
 func (x *Frame) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[11]
+	mi := &file_record_v1_record_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1687,7 +1765,7 @@ func (x *Frame) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Frame.ProtoReflect.Descriptor instead.
 func (*Frame) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{11}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Frame) GetEncoding() v1.Encoding {
@@ -1766,7 +1844,7 @@ type Exchange struct {
 
 func (x *Exchange) Reset() {
 	*x = Exchange{}
-	mi := &file_record_v1_record_proto_msgTypes[12]
+	mi := &file_record_v1_record_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1778,7 +1856,7 @@ func (x *Exchange) String() string {
 func (*Exchange) ProtoMessage() {}
 
 func (x *Exchange) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[12]
+	mi := &file_record_v1_record_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1791,7 +1869,7 @@ func (x *Exchange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Exchange.ProtoReflect.Descriptor instead.
 func (*Exchange) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{12}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Exchange) GetId() int64 {
@@ -1918,7 +1996,7 @@ type Observer struct {
 
 func (x *Observer) Reset() {
 	*x = Observer{}
-	mi := &file_record_v1_record_proto_msgTypes[13]
+	mi := &file_record_v1_record_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1930,7 +2008,7 @@ func (x *Observer) String() string {
 func (*Observer) ProtoMessage() {}
 
 func (x *Observer) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[13]
+	mi := &file_record_v1_record_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1943,7 +2021,7 @@ func (x *Observer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Observer.ProtoReflect.Descriptor instead.
 func (*Observer) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{13}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Observer) GetToken() []byte {
@@ -1987,7 +2065,7 @@ type Transfer struct {
 
 func (x *Transfer) Reset() {
 	*x = Transfer{}
-	mi := &file_record_v1_record_proto_msgTypes[14]
+	mi := &file_record_v1_record_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1999,7 +2077,7 @@ func (x *Transfer) String() string {
 func (*Transfer) ProtoMessage() {}
 
 func (x *Transfer) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[14]
+	mi := &file_record_v1_record_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2012,7 +2090,7 @@ func (x *Transfer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Transfer.ProtoReflect.Descriptor instead.
 func (*Transfer) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{14}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Transfer) GetKey() string {
@@ -2101,7 +2179,7 @@ type Observation struct {
 
 func (x *Observation) Reset() {
 	*x = Observation{}
-	mi := &file_record_v1_record_proto_msgTypes[15]
+	mi := &file_record_v1_record_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2113,7 +2191,7 @@ func (x *Observation) String() string {
 func (*Observation) ProtoMessage() {}
 
 func (x *Observation) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[15]
+	mi := &file_record_v1_record_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2126,7 +2204,7 @@ func (x *Observation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Observation.ProtoReflect.Descriptor instead.
 func (*Observation) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{15}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Observation) GetKey() string {
@@ -2266,7 +2344,7 @@ type Gap struct {
 
 func (x *Gap) Reset() {
 	*x = Gap{}
-	mi := &file_record_v1_record_proto_msgTypes[16]
+	mi := &file_record_v1_record_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2278,7 +2356,7 @@ func (x *Gap) String() string {
 func (*Gap) ProtoMessage() {}
 
 func (x *Gap) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[16]
+	mi := &file_record_v1_record_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2291,7 +2369,7 @@ func (x *Gap) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Gap.ProtoReflect.Descriptor instead.
 func (*Gap) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{16}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Gap) GetAfter() uint32 {
@@ -2383,7 +2461,7 @@ type Message struct {
 
 func (x *Message) Reset() {
 	*x = Message{}
-	mi := &file_record_v1_record_proto_msgTypes[17]
+	mi := &file_record_v1_record_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2395,7 +2473,7 @@ func (x *Message) String() string {
 func (*Message) ProtoMessage() {}
 
 func (x *Message) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[17]
+	mi := &file_record_v1_record_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2408,7 +2486,7 @@ func (x *Message) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Message.ProtoReflect.Descriptor instead.
 func (*Message) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{17}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Message) GetApi() *v1.SmsRecord {
@@ -2719,7 +2797,7 @@ type Receipt struct {
 
 func (x *Receipt) Reset() {
 	*x = Receipt{}
-	mi := &file_record_v1_record_proto_msgTypes[18]
+	mi := &file_record_v1_record_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2731,7 +2809,7 @@ func (x *Receipt) String() string {
 func (*Receipt) ProtoMessage() {}
 
 func (x *Receipt) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[18]
+	mi := &file_record_v1_record_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2744,7 +2822,7 @@ func (x *Receipt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Receipt.ProtoReflect.Descriptor instead.
 func (*Receipt) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{18}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Receipt) GetKey() string {
@@ -2790,7 +2868,7 @@ type Awaited struct {
 
 func (x *Awaited) Reset() {
 	*x = Awaited{}
-	mi := &file_record_v1_record_proto_msgTypes[19]
+	mi := &file_record_v1_record_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2802,7 +2880,7 @@ func (x *Awaited) String() string {
 func (*Awaited) ProtoMessage() {}
 
 func (x *Awaited) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[19]
+	mi := &file_record_v1_record_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2815,7 +2893,7 @@ func (x *Awaited) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Awaited.ProtoReflect.Descriptor instead.
 func (*Awaited) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{19}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Awaited) GetMessage() int64 {
@@ -2874,7 +2952,7 @@ type EarlyReport struct {
 
 func (x *EarlyReport) Reset() {
 	*x = EarlyReport{}
-	mi := &file_record_v1_record_proto_msgTypes[20]
+	mi := &file_record_v1_record_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2886,7 +2964,7 @@ func (x *EarlyReport) String() string {
 func (*EarlyReport) ProtoMessage() {}
 
 func (x *EarlyReport) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[20]
+	mi := &file_record_v1_record_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2899,7 +2977,7 @@ func (x *EarlyReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EarlyReport.ProtoReflect.Descriptor instead.
 func (*EarlyReport) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{20}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *EarlyReport) GetState() uint32 {
@@ -2988,7 +3066,7 @@ type Assembly struct {
 
 func (x *Assembly) Reset() {
 	*x = Assembly{}
-	mi := &file_record_v1_record_proto_msgTypes[21]
+	mi := &file_record_v1_record_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3000,7 +3078,7 @@ func (x *Assembly) String() string {
 func (*Assembly) ProtoMessage() {}
 
 func (x *Assembly) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[21]
+	mi := &file_record_v1_record_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3013,7 +3091,7 @@ func (x *Assembly) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Assembly.ProtoReflect.Descriptor instead.
 func (*Assembly) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{21}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Assembly) GetKey() string {
@@ -3099,7 +3177,7 @@ type Fragment struct {
 
 func (x *Fragment) Reset() {
 	*x = Fragment{}
-	mi := &file_record_v1_record_proto_msgTypes[22]
+	mi := &file_record_v1_record_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3111,7 +3189,7 @@ func (x *Fragment) String() string {
 func (*Fragment) ProtoMessage() {}
 
 func (x *Fragment) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[22]
+	mi := &file_record_v1_record_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3124,7 +3202,7 @@ func (x *Fragment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fragment.ProtoReflect.Descriptor instead.
 func (*Fragment) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{22}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Fragment) GetSequence() uint32 {
@@ -3207,7 +3285,7 @@ type Peer struct {
 
 func (x *Peer) Reset() {
 	*x = Peer{}
-	mi := &file_record_v1_record_proto_msgTypes[23]
+	mi := &file_record_v1_record_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3219,7 +3297,7 @@ func (x *Peer) String() string {
 func (*Peer) ProtoMessage() {}
 
 func (x *Peer) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[23]
+	mi := &file_record_v1_record_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3232,7 +3310,7 @@ func (x *Peer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Peer.ProtoReflect.Descriptor instead.
 func (*Peer) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{23}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Peer) GetNumber() string {
@@ -3428,7 +3506,7 @@ type Absence struct {
 
 func (x *Absence) Reset() {
 	*x = Absence{}
-	mi := &file_record_v1_record_proto_msgTypes[24]
+	mi := &file_record_v1_record_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3440,7 +3518,7 @@ func (x *Absence) String() string {
 func (*Absence) ProtoMessage() {}
 
 func (x *Absence) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[24]
+	mi := &file_record_v1_record_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3453,7 +3531,7 @@ func (x *Absence) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Absence.ProtoReflect.Descriptor instead.
 func (*Absence) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{24}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Absence) GetHeld() uint32 {
@@ -3484,7 +3562,7 @@ type StampClock struct {
 
 func (x *StampClock) Reset() {
 	*x = StampClock{}
-	mi := &file_record_v1_record_proto_msgTypes[25]
+	mi := &file_record_v1_record_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3496,7 +3574,7 @@ func (x *StampClock) String() string {
 func (*StampClock) ProtoMessage() {}
 
 func (x *StampClock) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[25]
+	mi := &file_record_v1_record_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3509,7 +3587,7 @@ func (x *StampClock) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StampClock.ProtoReflect.Descriptor instead.
 func (*StampClock) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{25}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *StampClock) GetOffset() int64 {
@@ -3558,7 +3636,7 @@ type PfodSession struct {
 
 func (x *PfodSession) Reset() {
 	*x = PfodSession{}
-	mi := &file_record_v1_record_proto_msgTypes[26]
+	mi := &file_record_v1_record_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3570,7 +3648,7 @@ func (x *PfodSession) String() string {
 func (*PfodSession) ProtoMessage() {}
 
 func (x *PfodSession) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[26]
+	mi := &file_record_v1_record_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3583,7 +3661,7 @@ func (x *PfodSession) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PfodSession.ProtoReflect.Descriptor instead.
 func (*PfodSession) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{26}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *PfodSession) GetConnection() uint32 {
@@ -3673,7 +3751,7 @@ type PfodPart struct {
 
 func (x *PfodPart) Reset() {
 	*x = PfodPart{}
-	mi := &file_record_v1_record_proto_msgTypes[27]
+	mi := &file_record_v1_record_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3685,7 +3763,7 @@ func (x *PfodPart) String() string {
 func (*PfodPart) ProtoMessage() {}
 
 func (x *PfodPart) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[27]
+	mi := &file_record_v1_record_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3698,7 +3776,7 @@ func (x *PfodPart) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PfodPart.ProtoReflect.Descriptor instead.
 func (*PfodPart) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{27}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *PfodPart) GetPayload() []byte {
@@ -3752,7 +3830,7 @@ type Device struct {
 
 func (x *Device) Reset() {
 	*x = Device{}
-	mi := &file_record_v1_record_proto_msgTypes[28]
+	mi := &file_record_v1_record_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3764,7 +3842,7 @@ func (x *Device) String() string {
 func (*Device) ProtoMessage() {}
 
 func (x *Device) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[28]
+	mi := &file_record_v1_record_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3777,7 +3855,7 @@ func (x *Device) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Device.ProtoReflect.Descriptor instead.
 func (*Device) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{28}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Device) GetApi() *v1.Device {
@@ -3897,7 +3975,7 @@ type Keyring struct {
 
 func (x *Keyring) Reset() {
 	*x = Keyring{}
-	mi := &file_record_v1_record_proto_msgTypes[29]
+	mi := &file_record_v1_record_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3909,7 +3987,7 @@ func (x *Keyring) String() string {
 func (*Keyring) ProtoMessage() {}
 
 func (x *Keyring) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[29]
+	mi := &file_record_v1_record_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3922,7 +4000,7 @@ func (x *Keyring) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Keyring.ProtoReflect.Descriptor instead.
 func (*Keyring) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{29}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Keyring) GetEndpoint() string {
@@ -3947,16 +4025,18 @@ func (x *Keyring) GetSierraKey() []byte {
 }
 
 type Consumer struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Event         int64                  `protobuf:"varint,2,opt,name=event,proto3" json:"event,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Event int64                  `protobuf:"varint,2,opt,name=event,proto3" json:"event,omitempty"`
+	// Whether a notice has said that retention is removing its events.
+	Losing        bool `protobuf:"varint,3,opt,name=losing,proto3" json:"losing,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Consumer) Reset() {
 	*x = Consumer{}
-	mi := &file_record_v1_record_proto_msgTypes[30]
+	mi := &file_record_v1_record_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3968,7 +4048,7 @@ func (x *Consumer) String() string {
 func (*Consumer) ProtoMessage() {}
 
 func (x *Consumer) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[30]
+	mi := &file_record_v1_record_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3981,7 +4061,7 @@ func (x *Consumer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Consumer.ProtoReflect.Descriptor instead.
 func (*Consumer) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{30}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Consumer) GetName() string {
@@ -3998,6 +4078,13 @@ func (x *Consumer) GetEvent() int64 {
 	return 0
 }
 
+func (x *Consumer) GetLosing() bool {
+	if x != nil {
+		return x.Losing
+	}
+	return false
+}
+
 // An SMS port that a Listen call holds.
 type Listener struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -4010,7 +4097,7 @@ type Listener struct {
 
 func (x *Listener) Reset() {
 	*x = Listener{}
-	mi := &file_record_v1_record_proto_msgTypes[31]
+	mi := &file_record_v1_record_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4022,7 +4109,7 @@ func (x *Listener) String() string {
 func (*Listener) ProtoMessage() {}
 
 func (x *Listener) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[31]
+	mi := &file_record_v1_record_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4035,7 +4122,7 @@ func (x *Listener) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Listener.ProtoReflect.Descriptor instead.
 func (*Listener) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{31}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Listener) GetPort() int64 {
@@ -4074,7 +4161,7 @@ type BridgePort struct {
 
 func (x *BridgePort) Reset() {
 	*x = BridgePort{}
-	mi := &file_record_v1_record_proto_msgTypes[32]
+	mi := &file_record_v1_record_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4086,7 +4173,7 @@ func (x *BridgePort) String() string {
 func (*BridgePort) ProtoMessage() {}
 
 func (x *BridgePort) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[32]
+	mi := &file_record_v1_record_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4099,7 +4186,7 @@ func (x *BridgePort) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BridgePort.ProtoReflect.Descriptor instead.
 func (*BridgePort) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{32}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *BridgePort) GetNumber() string {
@@ -4146,7 +4233,7 @@ type Traffic struct {
 
 func (x *Traffic) Reset() {
 	*x = Traffic{}
-	mi := &file_record_v1_record_proto_msgTypes[33]
+	mi := &file_record_v1_record_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4158,7 +4245,7 @@ func (x *Traffic) String() string {
 func (*Traffic) ProtoMessage() {}
 
 func (x *Traffic) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[33]
+	mi := &file_record_v1_record_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4171,7 +4258,7 @@ func (x *Traffic) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Traffic.ProtoReflect.Descriptor instead.
 func (*Traffic) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{33}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *Traffic) GetKey() string {
@@ -4227,8 +4314,7 @@ var File_record_v1_record_proto protoreflect.FileDescriptor
 
 const file_record_v1_record_proto_rawDesc = "" +
 	"\n" +
-	"\x16record/v1/record.proto\x12\trecord.v1\x1a\x18lwm2msms/v1/device.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"\xc2\n" +
-	"\n" +
+	"\x16record/v1/record.proto\x12\trecord.v1\x1a\x18lwm2msms/v1/device.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"\xa2\v\n" +
 	"\x04Meta\x12%\n" +
 	"\x0elast_operation\x18\x01 \x01(\x03R\rlastOperation\x12!\n" +
 	"\flast_message\x18\x02 \x01(\x03R\vlastMessage\x12\x1d\n" +
@@ -4252,7 +4338,9 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\bwebhooks\x18\x12 \x03(\v2\x1d.record.v1.Meta.WebhooksEntryR\bwebhooks\x123\n" +
 	"\adevices\x18\x13 \x01(\v2\x19.lwm2msms.v1.HealthCountsR\adevices\x12!\n" +
 	"\flast_notices\x18\x14 \x03(\x03R\vlastNotices\x12\x17\n" +
-	"\ain_jobs\x18\x15 \x01(\x03R\x06inJobs\x1aV\n" +
+	"\ain_jobs\x18\x15 \x01(\x03R\x06inJobs\x12#\n" +
+	"\rcounter_floor\x18\x16 \x01(\x04R\fcounterFloor\x129\n" +
+	"\x0eskipped_events\x18\x17 \x03(\v2\x12.record.v1.IdRangeR\rskippedEvents\x1aV\n" +
 	"\x13PrefixSpendingEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12)\n" +
 	"\x05value\x18\x02 \x01(\v2\x13.record.v1.SpendingR\x05value:\x028\x01\x1aP\n" +
@@ -4267,7 +4355,10 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\v2\x10.record.v1.HostsR\x05value:\x028\x01\x1aO\n" +
 	"\rWebhooksEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12(\n" +
-	"\x05value\x18\x02 \x01(\v2\x12.record.v1.WebhookR\x05value:\x028\x01\"\xeb\x01\n" +
+	"\x05value\x18\x02 \x01(\v2\x12.record.v1.WebhookR\x05value:\x028\x01\"9\n" +
+	"\aIdRange\x12\x14\n" +
+	"\x05after\x18\x01 \x01(\x03R\x05after\x12\x18\n" +
+	"\athrough\x18\x02 \x01(\x03R\athrough\"\xeb\x01\n" +
 	"\aWebhook\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05event\x18\x02 \x01(\x03R\x05event\x12\x14\n" +
@@ -4310,7 +4401,7 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\bSpending\x12\x10\n" +
 	"\x03day\x18\x01 \x01(\x03R\x03day\x12\x12\n" +
 	"\x04used\x18\x02 \x01(\x03R\x04used\x12\x18\n" +
-	"\anoticed\x18\x03 \x01(\bR\anoticed\"\xfb\x06\n" +
+	"\anoticed\x18\x03 \x01(\bR\anoticed\"\x95\a\n" +
 	"\tOperation\x12(\n" +
 	"\x03api\x18\x01 \x01(\v2\x16.lwm2msms.v1.OperationR\x03api\x12\x14\n" +
 	"\x05queue\x18\x02 \x01(\tR\x05queue\x12\x1b\n" +
@@ -4346,7 +4437,8 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x04once\x18\x1b \x01(\bR\x04once\x12\x1d\n" +
 	"\n" +
 	"job_result\x18\x1c \x01(\x03R\tjobResult\x12\x12\n" +
-	"\x04bulk\x18\x1d \x01(\bR\x04bulkB\a\n" +
+	"\x04bulk\x18\x1d \x01(\bR\x04bulk\x12\x18\n" +
+	"\adamaged\x18\x1e \x01(\bR\adamagedB\a\n" +
 	"\x05_port\"\xb0\x05\n" +
 	"\aRequest\x12\x14\n" +
 	"\x05token\x18\x01 \x01(\fR\x05token\x12\x1d\n" +
@@ -4630,10 +4722,11 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x121\n" +
 	"\bsecurity\x18\x02 \x01(\v2\x15.lwm2msms.v1.SecurityR\bsecurity\x12\x1d\n" +
 	"\n" +
-	"sierra_key\x18\x03 \x01(\fR\tsierraKey\"4\n" +
+	"sierra_key\x18\x03 \x01(\fR\tsierraKey\"L\n" +
 	"\bConsumer\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
-	"\x05event\x18\x02 \x01(\x03R\x05event\"D\n" +
+	"\x05event\x18\x02 \x01(\x03R\x05event\x12\x16\n" +
+	"\x06losing\x18\x03 \x01(\bR\x06losing\"D\n" +
 	"\bListener\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\x03R\x04port\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\tR\x02id\x12\x14\n" +
@@ -4707,7 +4800,7 @@ func file_record_v1_record_proto_rawDescGZIP() []byte {
 }
 
 var file_record_v1_record_proto_enumTypes = make([]protoimpl.EnumInfo, 5)
-var file_record_v1_record_proto_msgTypes = make([]protoimpl.MessageInfo, 42)
+var file_record_v1_record_proto_msgTypes = make([]protoimpl.MessageInfo, 43)
 var file_record_v1_record_proto_goTypes = []any{
 	(Timer)(0),               // 0: record.v1.Timer
 	(Goal)(0),                // 1: record.v1.Goal
@@ -4715,116 +4808,118 @@ var file_record_v1_record_proto_goTypes = []any{
 	(Stage)(0),               // 3: record.v1.Stage
 	(PfodStage)(0),           // 4: record.v1.PfodStage
 	(*Meta)(nil),             // 5: record.v1.Meta
-	(*Webhook)(nil),          // 6: record.v1.Webhook
-	(*Clock)(nil),            // 7: record.v1.Clock
-	(*ClockStep)(nil),        // 8: record.v1.ClockStep
-	(*BearerHistory)(nil),    // 9: record.v1.BearerHistory
-	(*Hosts)(nil),            // 10: record.v1.Hosts
-	(*Delay)(nil),            // 11: record.v1.Delay
-	(*Spending)(nil),         // 12: record.v1.Spending
-	(*Operation)(nil),        // 13: record.v1.Operation
-	(*Request)(nil),          // 14: record.v1.Request
-	(*Block)(nil),            // 15: record.v1.Block
-	(*Frame)(nil),            // 16: record.v1.Frame
-	(*Exchange)(nil),         // 17: record.v1.Exchange
-	(*Observer)(nil),         // 18: record.v1.Observer
-	(*Transfer)(nil),         // 19: record.v1.Transfer
-	(*Observation)(nil),      // 20: record.v1.Observation
-	(*Gap)(nil),              // 21: record.v1.Gap
-	(*Message)(nil),          // 22: record.v1.Message
-	(*Receipt)(nil),          // 23: record.v1.Receipt
-	(*Awaited)(nil),          // 24: record.v1.Awaited
-	(*EarlyReport)(nil),      // 25: record.v1.EarlyReport
-	(*Assembly)(nil),         // 26: record.v1.Assembly
-	(*Fragment)(nil),         // 27: record.v1.Fragment
-	(*Peer)(nil),             // 28: record.v1.Peer
-	(*Absence)(nil),          // 29: record.v1.Absence
-	(*StampClock)(nil),       // 30: record.v1.StampClock
-	(*PfodSession)(nil),      // 31: record.v1.PfodSession
-	(*PfodPart)(nil),         // 32: record.v1.PfodPart
-	(*Device)(nil),           // 33: record.v1.Device
-	(*Keyring)(nil),          // 34: record.v1.Keyring
-	(*Consumer)(nil),         // 35: record.v1.Consumer
-	(*Listener)(nil),         // 36: record.v1.Listener
-	(*BridgePort)(nil),       // 37: record.v1.BridgePort
-	(*Traffic)(nil),          // 38: record.v1.Traffic
-	nil,                      // 39: record.v1.Meta.PrefixSpendingEntry
-	nil,                      // 40: record.v1.Meta.BatchDelaysEntry
-	nil,                      // 41: record.v1.Meta.BearersEntry
-	nil,                      // 42: record.v1.Meta.LeaseStreamsEntry
-	nil,                      // 43: record.v1.Meta.WebhooksEntry
-	nil,                      // 44: record.v1.Peer.NoticedEntry
-	nil,                      // 45: record.v1.Peer.CommandsInFlightEntry
-	nil,                      // 46: record.v1.PfodSession.PartsEntry
-	(*v1.Dropped)(nil),       // 47: lwm2msms.v1.Dropped
-	(*v1.HealthCounts)(nil),  // 48: lwm2msms.v1.HealthCounts
-	(*v1.Operation)(nil),     // 49: lwm2msms.v1.Operation
-	(v1.Encoding)(0),         // 50: lwm2msms.v1.Encoding
-	(*v1.Observation)(nil),   // 51: lwm2msms.v1.Observation
-	(*v1.OperationSpec)(nil), // 52: lwm2msms.v1.OperationSpec
-	(*v1.SmsRecord)(nil),     // 53: lwm2msms.v1.SmsRecord
-	(*v1.SmsPart)(nil),       // 54: lwm2msms.v1.SmsPart
-	(*v1.Device)(nil),        // 55: lwm2msms.v1.Device
-	(*v1.Registration)(nil),  // 56: lwm2msms.v1.Registration
-	(v1.Health)(0),           // 57: lwm2msms.v1.Health
-	(*v1.Security)(nil),      // 58: lwm2msms.v1.Security
+	(*IdRange)(nil),          // 6: record.v1.IdRange
+	(*Webhook)(nil),          // 7: record.v1.Webhook
+	(*Clock)(nil),            // 8: record.v1.Clock
+	(*ClockStep)(nil),        // 9: record.v1.ClockStep
+	(*BearerHistory)(nil),    // 10: record.v1.BearerHistory
+	(*Hosts)(nil),            // 11: record.v1.Hosts
+	(*Delay)(nil),            // 12: record.v1.Delay
+	(*Spending)(nil),         // 13: record.v1.Spending
+	(*Operation)(nil),        // 14: record.v1.Operation
+	(*Request)(nil),          // 15: record.v1.Request
+	(*Block)(nil),            // 16: record.v1.Block
+	(*Frame)(nil),            // 17: record.v1.Frame
+	(*Exchange)(nil),         // 18: record.v1.Exchange
+	(*Observer)(nil),         // 19: record.v1.Observer
+	(*Transfer)(nil),         // 20: record.v1.Transfer
+	(*Observation)(nil),      // 21: record.v1.Observation
+	(*Gap)(nil),              // 22: record.v1.Gap
+	(*Message)(nil),          // 23: record.v1.Message
+	(*Receipt)(nil),          // 24: record.v1.Receipt
+	(*Awaited)(nil),          // 25: record.v1.Awaited
+	(*EarlyReport)(nil),      // 26: record.v1.EarlyReport
+	(*Assembly)(nil),         // 27: record.v1.Assembly
+	(*Fragment)(nil),         // 28: record.v1.Fragment
+	(*Peer)(nil),             // 29: record.v1.Peer
+	(*Absence)(nil),          // 30: record.v1.Absence
+	(*StampClock)(nil),       // 31: record.v1.StampClock
+	(*PfodSession)(nil),      // 32: record.v1.PfodSession
+	(*PfodPart)(nil),         // 33: record.v1.PfodPart
+	(*Device)(nil),           // 34: record.v1.Device
+	(*Keyring)(nil),          // 35: record.v1.Keyring
+	(*Consumer)(nil),         // 36: record.v1.Consumer
+	(*Listener)(nil),         // 37: record.v1.Listener
+	(*BridgePort)(nil),       // 38: record.v1.BridgePort
+	(*Traffic)(nil),          // 39: record.v1.Traffic
+	nil,                      // 40: record.v1.Meta.PrefixSpendingEntry
+	nil,                      // 41: record.v1.Meta.BatchDelaysEntry
+	nil,                      // 42: record.v1.Meta.BearersEntry
+	nil,                      // 43: record.v1.Meta.LeaseStreamsEntry
+	nil,                      // 44: record.v1.Meta.WebhooksEntry
+	nil,                      // 45: record.v1.Peer.NoticedEntry
+	nil,                      // 46: record.v1.Peer.CommandsInFlightEntry
+	nil,                      // 47: record.v1.PfodSession.PartsEntry
+	(*v1.Dropped)(nil),       // 48: lwm2msms.v1.Dropped
+	(*v1.HealthCounts)(nil),  // 49: lwm2msms.v1.HealthCounts
+	(*v1.Operation)(nil),     // 50: lwm2msms.v1.Operation
+	(v1.Encoding)(0),         // 51: lwm2msms.v1.Encoding
+	(*v1.Observation)(nil),   // 52: lwm2msms.v1.Observation
+	(*v1.OperationSpec)(nil), // 53: lwm2msms.v1.OperationSpec
+	(*v1.SmsRecord)(nil),     // 54: lwm2msms.v1.SmsRecord
+	(*v1.SmsPart)(nil),       // 55: lwm2msms.v1.SmsPart
+	(*v1.Device)(nil),        // 56: lwm2msms.v1.Device
+	(*v1.Registration)(nil),  // 57: lwm2msms.v1.Registration
+	(v1.Health)(0),           // 58: lwm2msms.v1.Health
+	(*v1.Security)(nil),      // 59: lwm2msms.v1.Security
 }
 var file_record_v1_record_proto_depIdxs = []int32{
-	47, // 0: record.v1.Meta.dropped:type_name -> lwm2msms.v1.Dropped
-	12, // 1: record.v1.Meta.spending:type_name -> record.v1.Spending
-	39, // 2: record.v1.Meta.prefix_spending:type_name -> record.v1.Meta.PrefixSpendingEntry
-	40, // 3: record.v1.Meta.batch_delays:type_name -> record.v1.Meta.BatchDelaysEntry
-	41, // 4: record.v1.Meta.bearers:type_name -> record.v1.Meta.BearersEntry
-	42, // 5: record.v1.Meta.lease_streams:type_name -> record.v1.Meta.LeaseStreamsEntry
-	7,  // 6: record.v1.Meta.clock:type_name -> record.v1.Clock
-	43, // 7: record.v1.Meta.webhooks:type_name -> record.v1.Meta.WebhooksEntry
-	48, // 8: record.v1.Meta.devices:type_name -> lwm2msms.v1.HealthCounts
-	8,  // 9: record.v1.Clock.steps:type_name -> record.v1.ClockStep
-	49, // 10: record.v1.Operation.api:type_name -> lwm2msms.v1.Operation
-	0,  // 11: record.v1.Operation.timer:type_name -> record.v1.Timer
-	1,  // 12: record.v1.Operation.goal:type_name -> record.v1.Goal
-	14, // 13: record.v1.Operation.request:type_name -> record.v1.Request
-	16, // 14: record.v1.Request.frame:type_name -> record.v1.Frame
-	15, // 15: record.v1.Request.block1:type_name -> record.v1.Block
-	15, // 16: record.v1.Request.block2:type_name -> record.v1.Block
-	50, // 17: record.v1.Frame.encoding:type_name -> lwm2msms.v1.Encoding
-	16, // 18: record.v1.Exchange.frame:type_name -> record.v1.Frame
-	18, // 19: record.v1.Exchange.observer:type_name -> record.v1.Observer
-	51, // 20: record.v1.Observation.api:type_name -> lwm2msms.v1.Observation
-	52, // 21: record.v1.Observation.spec:type_name -> lwm2msms.v1.OperationSpec
-	21, // 22: record.v1.Observation.gaps:type_name -> record.v1.Gap
-	53, // 23: record.v1.Message.api:type_name -> lwm2msms.v1.SmsRecord
-	3,  // 24: record.v1.Message.stage:type_name -> record.v1.Stage
-	16, // 25: record.v1.Message.frame:type_name -> record.v1.Frame
-	54, // 26: record.v1.Message.joined:type_name -> lwm2msms.v1.SmsPart
-	2,  // 27: record.v1.Message.hold:type_name -> record.v1.Hold
-	24, // 28: record.v1.Receipt.awaited:type_name -> record.v1.Awaited
-	25, // 29: record.v1.Receipt.early:type_name -> record.v1.EarlyReport
-	27, // 30: record.v1.Assembly.fragments:type_name -> record.v1.Fragment
-	54, // 31: record.v1.Fragment.part:type_name -> lwm2msms.v1.SmsPart
-	12, // 32: record.v1.Peer.spending:type_name -> record.v1.Spending
-	44, // 33: record.v1.Peer.noticed:type_name -> record.v1.Peer.NoticedEntry
-	45, // 34: record.v1.Peer.commands_in_flight:type_name -> record.v1.Peer.CommandsInFlightEntry
-	31, // 35: record.v1.Peer.pfod:type_name -> record.v1.PfodSession
-	29, // 36: record.v1.Peer.absence:type_name -> record.v1.Absence
-	30, // 37: record.v1.Peer.stamp_clock:type_name -> record.v1.StampClock
-	46, // 38: record.v1.PfodSession.parts:type_name -> record.v1.PfodSession.PartsEntry
-	4,  // 39: record.v1.PfodSession.stage:type_name -> record.v1.PfodStage
-	55, // 40: record.v1.Device.api:type_name -> lwm2msms.v1.Device
-	56, // 41: record.v1.Device.expired:type_name -> lwm2msms.v1.Registration
-	57, // 42: record.v1.Device.counted_health:type_name -> lwm2msms.v1.Health
-	58, // 43: record.v1.Keyring.security:type_name -> lwm2msms.v1.Security
-	12, // 44: record.v1.Meta.PrefixSpendingEntry.value:type_name -> record.v1.Spending
-	11, // 45: record.v1.Meta.BatchDelaysEntry.value:type_name -> record.v1.Delay
-	9,  // 46: record.v1.Meta.BearersEntry.value:type_name -> record.v1.BearerHistory
-	10, // 47: record.v1.Meta.LeaseStreamsEntry.value:type_name -> record.v1.Hosts
-	6,  // 48: record.v1.Meta.WebhooksEntry.value:type_name -> record.v1.Webhook
-	32, // 49: record.v1.PfodSession.PartsEntry.value:type_name -> record.v1.PfodPart
-	50, // [50:50] is the sub-list for method output_type
-	50, // [50:50] is the sub-list for method input_type
-	50, // [50:50] is the sub-list for extension type_name
-	50, // [50:50] is the sub-list for extension extendee
-	0,  // [0:50] is the sub-list for field type_name
+	48, // 0: record.v1.Meta.dropped:type_name -> lwm2msms.v1.Dropped
+	13, // 1: record.v1.Meta.spending:type_name -> record.v1.Spending
+	40, // 2: record.v1.Meta.prefix_spending:type_name -> record.v1.Meta.PrefixSpendingEntry
+	41, // 3: record.v1.Meta.batch_delays:type_name -> record.v1.Meta.BatchDelaysEntry
+	42, // 4: record.v1.Meta.bearers:type_name -> record.v1.Meta.BearersEntry
+	43, // 5: record.v1.Meta.lease_streams:type_name -> record.v1.Meta.LeaseStreamsEntry
+	8,  // 6: record.v1.Meta.clock:type_name -> record.v1.Clock
+	44, // 7: record.v1.Meta.webhooks:type_name -> record.v1.Meta.WebhooksEntry
+	49, // 8: record.v1.Meta.devices:type_name -> lwm2msms.v1.HealthCounts
+	6,  // 9: record.v1.Meta.skipped_events:type_name -> record.v1.IdRange
+	9,  // 10: record.v1.Clock.steps:type_name -> record.v1.ClockStep
+	50, // 11: record.v1.Operation.api:type_name -> lwm2msms.v1.Operation
+	0,  // 12: record.v1.Operation.timer:type_name -> record.v1.Timer
+	1,  // 13: record.v1.Operation.goal:type_name -> record.v1.Goal
+	15, // 14: record.v1.Operation.request:type_name -> record.v1.Request
+	17, // 15: record.v1.Request.frame:type_name -> record.v1.Frame
+	16, // 16: record.v1.Request.block1:type_name -> record.v1.Block
+	16, // 17: record.v1.Request.block2:type_name -> record.v1.Block
+	51, // 18: record.v1.Frame.encoding:type_name -> lwm2msms.v1.Encoding
+	17, // 19: record.v1.Exchange.frame:type_name -> record.v1.Frame
+	19, // 20: record.v1.Exchange.observer:type_name -> record.v1.Observer
+	52, // 21: record.v1.Observation.api:type_name -> lwm2msms.v1.Observation
+	53, // 22: record.v1.Observation.spec:type_name -> lwm2msms.v1.OperationSpec
+	22, // 23: record.v1.Observation.gaps:type_name -> record.v1.Gap
+	54, // 24: record.v1.Message.api:type_name -> lwm2msms.v1.SmsRecord
+	3,  // 25: record.v1.Message.stage:type_name -> record.v1.Stage
+	17, // 26: record.v1.Message.frame:type_name -> record.v1.Frame
+	55, // 27: record.v1.Message.joined:type_name -> lwm2msms.v1.SmsPart
+	2,  // 28: record.v1.Message.hold:type_name -> record.v1.Hold
+	25, // 29: record.v1.Receipt.awaited:type_name -> record.v1.Awaited
+	26, // 30: record.v1.Receipt.early:type_name -> record.v1.EarlyReport
+	28, // 31: record.v1.Assembly.fragments:type_name -> record.v1.Fragment
+	55, // 32: record.v1.Fragment.part:type_name -> lwm2msms.v1.SmsPart
+	13, // 33: record.v1.Peer.spending:type_name -> record.v1.Spending
+	45, // 34: record.v1.Peer.noticed:type_name -> record.v1.Peer.NoticedEntry
+	46, // 35: record.v1.Peer.commands_in_flight:type_name -> record.v1.Peer.CommandsInFlightEntry
+	32, // 36: record.v1.Peer.pfod:type_name -> record.v1.PfodSession
+	30, // 37: record.v1.Peer.absence:type_name -> record.v1.Absence
+	31, // 38: record.v1.Peer.stamp_clock:type_name -> record.v1.StampClock
+	47, // 39: record.v1.PfodSession.parts:type_name -> record.v1.PfodSession.PartsEntry
+	4,  // 40: record.v1.PfodSession.stage:type_name -> record.v1.PfodStage
+	56, // 41: record.v1.Device.api:type_name -> lwm2msms.v1.Device
+	57, // 42: record.v1.Device.expired:type_name -> lwm2msms.v1.Registration
+	58, // 43: record.v1.Device.counted_health:type_name -> lwm2msms.v1.Health
+	59, // 44: record.v1.Keyring.security:type_name -> lwm2msms.v1.Security
+	13, // 45: record.v1.Meta.PrefixSpendingEntry.value:type_name -> record.v1.Spending
+	12, // 46: record.v1.Meta.BatchDelaysEntry.value:type_name -> record.v1.Delay
+	10, // 47: record.v1.Meta.BearersEntry.value:type_name -> record.v1.BearerHistory
+	11, // 48: record.v1.Meta.LeaseStreamsEntry.value:type_name -> record.v1.Hosts
+	7,  // 49: record.v1.Meta.WebhooksEntry.value:type_name -> record.v1.Webhook
+	33, // 50: record.v1.PfodSession.PartsEntry.value:type_name -> record.v1.PfodPart
+	51, // [51:51] is the sub-list for method output_type
+	51, // [51:51] is the sub-list for method input_type
+	51, // [51:51] is the sub-list for extension type_name
+	51, // [51:51] is the sub-list for extension extendee
+	0,  // [0:51] is the sub-list for field type_name
 }
 
 func init() { file_record_v1_record_proto_init() }
@@ -4832,17 +4927,17 @@ func file_record_v1_record_proto_init() {
 	if File_record_v1_record_proto != nil {
 		return
 	}
-	file_record_v1_record_proto_msgTypes[4].OneofWrappers = []any{}
-	file_record_v1_record_proto_msgTypes[8].OneofWrappers = []any{}
+	file_record_v1_record_proto_msgTypes[5].OneofWrappers = []any{}
 	file_record_v1_record_proto_msgTypes[9].OneofWrappers = []any{}
-	file_record_v1_record_proto_msgTypes[15].OneofWrappers = []any{}
+	file_record_v1_record_proto_msgTypes[10].OneofWrappers = []any{}
+	file_record_v1_record_proto_msgTypes[16].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_record_v1_record_proto_rawDesc), len(file_record_v1_record_proto_rawDesc)),
 			NumEnums:      5,
-			NumMessages:   42,
+			NumMessages:   43,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -57,7 +57,9 @@ type Association struct {
 	// OSCORE: whether the context has changed since the device last took a request.
 	MayChallenge bool `protobuf:"varint,16,opt,name=may_challenge,json=mayChallenge,proto3" json:"may_challenge,omitempty"`
 	// OSCORE: when the registration that the device had at its last response was made.
-	RegisterTime  int64 `protobuf:"varint,17,opt,name=register_time,json=registerTime,proto3" json:"register_time,omitempty"`
+	RegisterTime int64 `protobuf:"varint,17,opt,name=register_time,json=registerTime,proto3" json:"register_time,omitempty"`
+	// Whether it stands in for a damaged record. Its keys must not be used again.
+	Lost          bool `protobuf:"varint,18,opt,name=lost,proto3" json:"lost,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -211,11 +213,18 @@ func (x *Association) GetRegisterTime() int64 {
 	return 0
 }
 
+func (x *Association) GetLost() bool {
+	if x != nil {
+		return x.Lost
+	}
+	return false
+}
+
 var File_record_v1_security_proto protoreflect.FileDescriptor
 
 const file_record_v1_security_proto_rawDesc = "" +
 	"\n" +
-	"\x18record/v1/security.proto\x12\trecord.v1\x1a\x16record/v1/record.proto\"\xea\x03\n" +
+	"\x18record/v1/security.proto\x12\trecord.v1\x1a\x16record/v1/record.proto\"\xfe\x03\n" +
 	"\vAssociation\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\tR\x06number\x12\x14\n" +
@@ -235,7 +244,8 @@ const file_record_v1_security_proto_rawDesc = "" +
 	"\x06yields\x18\x0e \x01(\rR\x06yields\x12#\n" +
 	"\rawaits_return\x18\x0f \x01(\bR\fawaitsReturn\x12#\n" +
 	"\rmay_challenge\x18\x10 \x01(\bR\fmayChallenge\x12#\n" +
-	"\rregister_time\x18\x11 \x01(\x03R\fregisterTimeB:Z8github.com/lwm2msms/lwm2m-sms/internal/store/recordb\x06proto3"
+	"\rregister_time\x18\x11 \x01(\x03R\fregisterTime\x12\x12\n" +
+	"\x04lost\x18\x12 \x01(\bR\x04lostB:Z8github.com/lwm2msms/lwm2m-sms/internal/store/recordb\x06proto3"
 
 var (
 	file_record_v1_security_proto_rawDescOnce sync.Once

@@ -128,6 +128,12 @@ const (
 	NoticeKind_NOTICE_KIND_WEBHOOK_EVENTS_LOST NoticeKind = 14
 	// A job has stopped, because too many of its devices failed.
 	NoticeKind_NOTICE_KIND_JOB_STOPPED NoticeKind = 15
+	// Retention removed events that a named consumer had not acknowledged.
+	NoticeKind_NOTICE_KIND_CONSUMER_EVENTS_LOST NoticeKind = 16
+	// A record in the store was damaged, and has been set aside.
+	NoticeKind_NOTICE_KIND_RECORD_DAMAGED NoticeKind = 17
+	// The store was restored from a backup, and lacks what happened after that was made.
+	NoticeKind_NOTICE_KIND_STORE_RESTORED NoticeKind = 18
 )
 
 // Enum value maps for NoticeKind.
@@ -149,6 +155,9 @@ var (
 		13: "NOTICE_KIND_CLOCK_STEPPED",
 		14: "NOTICE_KIND_WEBHOOK_EVENTS_LOST",
 		15: "NOTICE_KIND_JOB_STOPPED",
+		16: "NOTICE_KIND_CONSUMER_EVENTS_LOST",
+		17: "NOTICE_KIND_RECORD_DAMAGED",
+		18: "NOTICE_KIND_STORE_RESTORED",
 	}
 	NoticeKind_value = map[string]int32{
 		"NOTICE_KIND_UNSPECIFIED":          0,
@@ -167,6 +176,9 @@ var (
 		"NOTICE_KIND_CLOCK_STEPPED":        13,
 		"NOTICE_KIND_WEBHOOK_EVENTS_LOST":  14,
 		"NOTICE_KIND_JOB_STOPPED":          15,
+		"NOTICE_KIND_CONSUMER_EVENTS_LOST": 16,
+		"NOTICE_KIND_RECORD_DAMAGED":       17,
+		"NOTICE_KIND_STORE_RESTORED":       18,
 	}
 )
 
@@ -964,7 +976,7 @@ const file_lwm2msms_v1_event_proto_rawDesc = "" +
 	"\x13CHANGE_DEREGISTERED\x10\x03\x12\x12\n" +
 	"\x0eCHANGE_EXPIRED\x10\x04\x12\x10\n" +
 	"\fCHANGE_AWAKE\x10\x05\x12\x11\n" +
-	"\rCHANGE_ASLEEP\x10\x06*\x81\x04\n" +
+	"\rCHANGE_ASLEEP\x10\x06*\xe7\x04\n" +
 	"\n" +
 	"NoticeKind\x12\x1b\n" +
 	"\x17NOTICE_KIND_UNSPECIFIED\x10\x00\x12\x1b\n" +
@@ -983,7 +995,10 @@ const file_lwm2msms_v1_event_proto_rawDesc = "" +
 	"\x1fNOTICE_KIND_INCOMPLETE_RESPONSE\x10\f\x12\x1d\n" +
 	"\x19NOTICE_KIND_CLOCK_STEPPED\x10\r\x12#\n" +
 	"\x1fNOTICE_KIND_WEBHOOK_EVENTS_LOST\x10\x0e\x12\x1b\n" +
-	"\x17NOTICE_KIND_JOB_STOPPED\x10\x0fBf\n" +
+	"\x17NOTICE_KIND_JOB_STOPPED\x10\x0f\x12$\n" +
+	" NOTICE_KIND_CONSUMER_EVENTS_LOST\x10\x10\x12\x1e\n" +
+	"\x1aNOTICE_KIND_RECORD_DAMAGED\x10\x11\x12\x1e\n" +
+	"\x1aNOTICE_KIND_STORE_RESTORED\x10\x12Bf\n" +
 	"\x15io.github.lwm2msms.v1B\n" +
 	"EventProtoP\x01Z?github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1;lwm2msmsv1b\x06proto3"
 

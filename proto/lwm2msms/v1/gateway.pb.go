@@ -3249,6 +3249,7 @@ type SubscribeRequest struct {
 	// unnamed consumer starts at the oldest kept event.
 	Consumer string `protobuf:"bytes,1,opt,name=consumer,proto3" json:"consumer,omitempty"`
 	// Optional. Start after this event instead. GetStatus gives the latest id.
+	// An id beyond that is refused.
 	AfterId *int64 `protobuf:"varint,2,opt,name=after_id,json=afterId,proto3,oneof" json:"after_id,omitempty"`
 	// Optional. End the stream at the latest event.
 	NoFollow      bool `protobuf:"varint,3,opt,name=no_follow,json=noFollow,proto3" json:"no_follow,omitempty"`
@@ -3528,7 +3529,11 @@ type GetStatusResponse struct {
 	// The devices, counted by health.
 	Devices *HealthCounts `protobuf:"bytes,12,opt,name=devices,proto3" json:"devices,omitempty"`
 	// Up to 20 of the latest events of the kind `notice`, newest first.
-	Notices       []*Event `protobuf:"bytes,13,rep,name=notices,proto3" json:"notices,omitempty"`
+	Notices []*Event `protobuf:"bytes,13,rep,name=notices,proto3" json:"notices,omitempty"`
+	// The named consumers of events, by name.
+	Consumers []*ConsumerStatus `protobuf:"bytes,14,rep,name=consumers,proto3" json:"consumers,omitempty"`
+	// Why the timers cannot run; empty if they can.
+	TimerError    string `protobuf:"bytes,15,opt,name=timer_error,json=timerError,proto3" json:"timer_error,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3652,6 +3657,20 @@ func (x *GetStatusResponse) GetNotices() []*Event {
 		return x.Notices
 	}
 	return nil
+}
+
+func (x *GetStatusResponse) GetConsumers() []*ConsumerStatus {
+	if x != nil {
+		return x.Consumers
+	}
+	return nil
+}
+
+func (x *GetStatusResponse) GetTimerError() string {
+	if x != nil {
+		return x.TimerError
+	}
+	return ""
 }
 
 // The request of Drain.
@@ -3998,7 +4017,7 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\x13AcknowledgeResponse\"d\n" +
 	"\x10GetStatusRequest\x12'\n" +
 	"\x0finclude_traffic\x18\x01 \x01(\bR\x0eincludeTraffic\x12'\n" +
-	"\x0finclude_notices\x18\x02 \x01(\bR\x0eincludeNotices\"\xd4\x04\n" +
+	"\x0finclude_notices\x18\x02 \x01(\bR\x0eincludeNotices\"\xb0\x05\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x123\n" +
 	"\abearers\x18\x02 \x03(\v2\x19.lwm2msms.v1.BearerStatusR\abearers\x12.\n" +
@@ -4014,7 +4033,10 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	" \x03(\v2\x1a.lwm2msms.v1.WebhookStatusR\bwebhooks\x12/\n" +
 	"\x05state\x18\v \x01(\x0e2\x19.lwm2msms.v1.GatewayStateR\x05state\x123\n" +
 	"\adevices\x18\f \x01(\v2\x19.lwm2msms.v1.HealthCountsR\adevices\x12,\n" +
-	"\anotices\x18\r \x03(\v2\x12.lwm2msms.v1.EventR\anotices\"\x0e\n" +
+	"\anotices\x18\r \x03(\v2\x12.lwm2msms.v1.EventR\anotices\x129\n" +
+	"\tconsumers\x18\x0e \x03(\v2\x1b.lwm2msms.v1.ConsumerStatusR\tconsumers\x12\x1f\n" +
+	"\vtimer_error\x18\x0f \x01(\tR\n" +
+	"timerError\"\x0e\n" +
 	"\fDrainRequest\"\x0f\n" +
 	"\rDrainResponse\"\xa0\x01\n" +
 	"\rTimelineEntry\x12.\n" +
@@ -4186,27 +4208,28 @@ var file_lwm2msms_v1_gateway_proto_goTypes = []any{
 	(*WebhookStatus)(nil),              // 88: lwm2msms.v1.WebhookStatus
 	(GatewayState)(0),                  // 89: lwm2msms.v1.GatewayState
 	(*HealthCounts)(nil),               // 90: lwm2msms.v1.HealthCounts
-	(*SmsRecord)(nil),                  // 91: lwm2msms.v1.SmsRecord
-	(*CreateJobRequest)(nil),           // 92: lwm2msms.v1.CreateJobRequest
-	(*PlanJobRequest)(nil),             // 93: lwm2msms.v1.PlanJobRequest
-	(*GetJobRequest)(nil),              // 94: lwm2msms.v1.GetJobRequest
-	(*WaitJobRequest)(nil),             // 95: lwm2msms.v1.WaitJobRequest
-	(*ListJobsRequest)(nil),            // 96: lwm2msms.v1.ListJobsRequest
-	(*ListJobResultsRequest)(nil),      // 97: lwm2msms.v1.ListJobResultsRequest
-	(*CancelJobRequest)(nil),           // 98: lwm2msms.v1.CancelJobRequest
-	(*RetryJobRequest)(nil),            // 99: lwm2msms.v1.RetryJobRequest
-	(*ListObjectsRequest)(nil),         // 100: lwm2msms.v1.ListObjectsRequest
-	(*EncodeValueRequest)(nil),         // 101: lwm2msms.v1.EncodeValueRequest
-	(*CreateJobResponse)(nil),          // 102: lwm2msms.v1.CreateJobResponse
-	(*PlanJobResponse)(nil),            // 103: lwm2msms.v1.PlanJobResponse
-	(*GetJobResponse)(nil),             // 104: lwm2msms.v1.GetJobResponse
-	(*WaitJobResponse)(nil),            // 105: lwm2msms.v1.WaitJobResponse
-	(*ListJobsResponse)(nil),           // 106: lwm2msms.v1.ListJobsResponse
-	(*ListJobResultsResponse)(nil),     // 107: lwm2msms.v1.ListJobResultsResponse
-	(*CancelJobResponse)(nil),          // 108: lwm2msms.v1.CancelJobResponse
-	(*RetryJobResponse)(nil),           // 109: lwm2msms.v1.RetryJobResponse
-	(*ListObjectsResponse)(nil),        // 110: lwm2msms.v1.ListObjectsResponse
-	(*EncodeValueResponse)(nil),        // 111: lwm2msms.v1.EncodeValueResponse
+	(*ConsumerStatus)(nil),             // 91: lwm2msms.v1.ConsumerStatus
+	(*SmsRecord)(nil),                  // 92: lwm2msms.v1.SmsRecord
+	(*CreateJobRequest)(nil),           // 93: lwm2msms.v1.CreateJobRequest
+	(*PlanJobRequest)(nil),             // 94: lwm2msms.v1.PlanJobRequest
+	(*GetJobRequest)(nil),              // 95: lwm2msms.v1.GetJobRequest
+	(*WaitJobRequest)(nil),             // 96: lwm2msms.v1.WaitJobRequest
+	(*ListJobsRequest)(nil),            // 97: lwm2msms.v1.ListJobsRequest
+	(*ListJobResultsRequest)(nil),      // 98: lwm2msms.v1.ListJobResultsRequest
+	(*CancelJobRequest)(nil),           // 99: lwm2msms.v1.CancelJobRequest
+	(*RetryJobRequest)(nil),            // 100: lwm2msms.v1.RetryJobRequest
+	(*ListObjectsRequest)(nil),         // 101: lwm2msms.v1.ListObjectsRequest
+	(*EncodeValueRequest)(nil),         // 102: lwm2msms.v1.EncodeValueRequest
+	(*CreateJobResponse)(nil),          // 103: lwm2msms.v1.CreateJobResponse
+	(*PlanJobResponse)(nil),            // 104: lwm2msms.v1.PlanJobResponse
+	(*GetJobResponse)(nil),             // 105: lwm2msms.v1.GetJobResponse
+	(*WaitJobResponse)(nil),            // 106: lwm2msms.v1.WaitJobResponse
+	(*ListJobsResponse)(nil),           // 107: lwm2msms.v1.ListJobsResponse
+	(*ListJobResultsResponse)(nil),     // 108: lwm2msms.v1.ListJobResultsResponse
+	(*CancelJobResponse)(nil),          // 109: lwm2msms.v1.CancelJobResponse
+	(*RetryJobResponse)(nil),           // 110: lwm2msms.v1.RetryJobResponse
+	(*ListObjectsResponse)(nil),        // 111: lwm2msms.v1.ListObjectsResponse
+	(*EncodeValueResponse)(nil),        // 112: lwm2msms.v1.EncodeValueResponse
 }
 var file_lwm2msms_v1_gateway_proto_depIdxs = []int32{
 	68,  // 0: lwm2msms.v1.SubmitRequest.spec:type_name -> lwm2msms.v1.OperationSpec
@@ -4258,97 +4281,98 @@ var file_lwm2msms_v1_gateway_proto_depIdxs = []int32{
 	89,  // 46: lwm2msms.v1.GetStatusResponse.state:type_name -> lwm2msms.v1.GatewayState
 	90,  // 47: lwm2msms.v1.GetStatusResponse.devices:type_name -> lwm2msms.v1.HealthCounts
 	79,  // 48: lwm2msms.v1.GetStatusResponse.notices:type_name -> lwm2msms.v1.Event
-	77,  // 49: lwm2msms.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
-	91,  // 50: lwm2msms.v1.TimelineEntry.sms:type_name -> lwm2msms.v1.SmsRecord
-	2,   // 51: lwm2msms.v1.GatewayService.Submit:input_type -> lwm2msms.v1.SubmitRequest
-	4,   // 52: lwm2msms.v1.GatewayService.SubmitBatch:input_type -> lwm2msms.v1.SubmitBatchRequest
-	6,   // 53: lwm2msms.v1.GatewayService.GetOperation:input_type -> lwm2msms.v1.GetOperationRequest
-	8,   // 54: lwm2msms.v1.GatewayService.WaitOperation:input_type -> lwm2msms.v1.WaitOperationRequest
-	10,  // 55: lwm2msms.v1.GatewayService.ListOperations:input_type -> lwm2msms.v1.ListOperationsRequest
-	12,  // 56: lwm2msms.v1.GatewayService.CancelOperation:input_type -> lwm2msms.v1.CancelOperationRequest
-	14,  // 57: lwm2msms.v1.GatewayService.WakeDevice:input_type -> lwm2msms.v1.WakeDeviceRequest
-	16,  // 58: lwm2msms.v1.GatewayService.ReportHeard:input_type -> lwm2msms.v1.ReportHeardRequest
-	18,  // 59: lwm2msms.v1.GatewayService.WakeFleet:input_type -> lwm2msms.v1.WakeFleetRequest
-	20,  // 60: lwm2msms.v1.GatewayService.GetBatch:input_type -> lwm2msms.v1.GetBatchRequest
-	22,  // 61: lwm2msms.v1.GatewayService.ListObservations:input_type -> lwm2msms.v1.ListObservationsRequest
-	24,  // 62: lwm2msms.v1.GatewayService.CancelObservation:input_type -> lwm2msms.v1.CancelObservationRequest
-	92,  // 63: lwm2msms.v1.GatewayService.CreateJob:input_type -> lwm2msms.v1.CreateJobRequest
-	93,  // 64: lwm2msms.v1.GatewayService.PlanJob:input_type -> lwm2msms.v1.PlanJobRequest
-	94,  // 65: lwm2msms.v1.GatewayService.GetJob:input_type -> lwm2msms.v1.GetJobRequest
-	95,  // 66: lwm2msms.v1.GatewayService.WaitJob:input_type -> lwm2msms.v1.WaitJobRequest
-	96,  // 67: lwm2msms.v1.GatewayService.ListJobs:input_type -> lwm2msms.v1.ListJobsRequest
-	97,  // 68: lwm2msms.v1.GatewayService.ListJobResults:input_type -> lwm2msms.v1.ListJobResultsRequest
-	98,  // 69: lwm2msms.v1.GatewayService.CancelJob:input_type -> lwm2msms.v1.CancelJobRequest
-	99,  // 70: lwm2msms.v1.GatewayService.RetryJob:input_type -> lwm2msms.v1.RetryJobRequest
-	26,  // 71: lwm2msms.v1.GatewayService.Respond:input_type -> lwm2msms.v1.RespondRequest
-	28,  // 72: lwm2msms.v1.GatewayService.ReportRegistration:input_type -> lwm2msms.v1.ReportRegistrationRequest
-	30,  // 73: lwm2msms.v1.GatewayService.SyncRegistrations:input_type -> lwm2msms.v1.SyncRegistrationsRequest
-	33,  // 74: lwm2msms.v1.GatewayService.ReportActivity:input_type -> lwm2msms.v1.ReportActivityRequest
-	35,  // 75: lwm2msms.v1.GatewayService.LeaseOperations:input_type -> lwm2msms.v1.LeaseOperationsRequest
-	37,  // 76: lwm2msms.v1.GatewayService.RenewLease:input_type -> lwm2msms.v1.RenewLeaseRequest
-	39,  // 77: lwm2msms.v1.GatewayService.CompleteLease:input_type -> lwm2msms.v1.CompleteLeaseRequest
-	41,  // 78: lwm2msms.v1.GatewayService.ReleaseLease:input_type -> lwm2msms.v1.ReleaseLeaseRequest
-	43,  // 79: lwm2msms.v1.GatewayService.PutDevices:input_type -> lwm2msms.v1.PutDevicesRequest
-	45,  // 80: lwm2msms.v1.GatewayService.GetDevice:input_type -> lwm2msms.v1.GetDeviceRequest
-	47,  // 81: lwm2msms.v1.GatewayService.ListDevices:input_type -> lwm2msms.v1.ListDevicesRequest
-	49,  // 82: lwm2msms.v1.GatewayService.DeleteDevice:input_type -> lwm2msms.v1.DeleteDeviceRequest
-	51,  // 83: lwm2msms.v1.GatewayService.GetTimeline:input_type -> lwm2msms.v1.GetTimelineRequest
-	100, // 84: lwm2msms.v1.GatewayService.ListObjects:input_type -> lwm2msms.v1.ListObjectsRequest
-	101, // 85: lwm2msms.v1.GatewayService.EncodeValue:input_type -> lwm2msms.v1.EncodeValueRequest
-	53,  // 86: lwm2msms.v1.GatewayService.Listen:input_type -> lwm2msms.v1.ListenRequest
-	55,  // 87: lwm2msms.v1.GatewayService.EncodeSms:input_type -> lwm2msms.v1.EncodeSmsRequest
-	57,  // 88: lwm2msms.v1.GatewayService.DecodeSms:input_type -> lwm2msms.v1.DecodeSmsRequest
-	59,  // 89: lwm2msms.v1.GatewayService.Subscribe:input_type -> lwm2msms.v1.SubscribeRequest
-	61,  // 90: lwm2msms.v1.GatewayService.Acknowledge:input_type -> lwm2msms.v1.AcknowledgeRequest
-	63,  // 91: lwm2msms.v1.GatewayService.GetStatus:input_type -> lwm2msms.v1.GetStatusRequest
-	65,  // 92: lwm2msms.v1.GatewayService.Drain:input_type -> lwm2msms.v1.DrainRequest
-	3,   // 93: lwm2msms.v1.GatewayService.Submit:output_type -> lwm2msms.v1.SubmitResponse
-	5,   // 94: lwm2msms.v1.GatewayService.SubmitBatch:output_type -> lwm2msms.v1.SubmitBatchResponse
-	7,   // 95: lwm2msms.v1.GatewayService.GetOperation:output_type -> lwm2msms.v1.GetOperationResponse
-	9,   // 96: lwm2msms.v1.GatewayService.WaitOperation:output_type -> lwm2msms.v1.WaitOperationResponse
-	11,  // 97: lwm2msms.v1.GatewayService.ListOperations:output_type -> lwm2msms.v1.ListOperationsResponse
-	13,  // 98: lwm2msms.v1.GatewayService.CancelOperation:output_type -> lwm2msms.v1.CancelOperationResponse
-	15,  // 99: lwm2msms.v1.GatewayService.WakeDevice:output_type -> lwm2msms.v1.WakeDeviceResponse
-	17,  // 100: lwm2msms.v1.GatewayService.ReportHeard:output_type -> lwm2msms.v1.ReportHeardResponse
-	19,  // 101: lwm2msms.v1.GatewayService.WakeFleet:output_type -> lwm2msms.v1.WakeFleetResponse
-	21,  // 102: lwm2msms.v1.GatewayService.GetBatch:output_type -> lwm2msms.v1.GetBatchResponse
-	23,  // 103: lwm2msms.v1.GatewayService.ListObservations:output_type -> lwm2msms.v1.ListObservationsResponse
-	25,  // 104: lwm2msms.v1.GatewayService.CancelObservation:output_type -> lwm2msms.v1.CancelObservationResponse
-	102, // 105: lwm2msms.v1.GatewayService.CreateJob:output_type -> lwm2msms.v1.CreateJobResponse
-	103, // 106: lwm2msms.v1.GatewayService.PlanJob:output_type -> lwm2msms.v1.PlanJobResponse
-	104, // 107: lwm2msms.v1.GatewayService.GetJob:output_type -> lwm2msms.v1.GetJobResponse
-	105, // 108: lwm2msms.v1.GatewayService.WaitJob:output_type -> lwm2msms.v1.WaitJobResponse
-	106, // 109: lwm2msms.v1.GatewayService.ListJobs:output_type -> lwm2msms.v1.ListJobsResponse
-	107, // 110: lwm2msms.v1.GatewayService.ListJobResults:output_type -> lwm2msms.v1.ListJobResultsResponse
-	108, // 111: lwm2msms.v1.GatewayService.CancelJob:output_type -> lwm2msms.v1.CancelJobResponse
-	109, // 112: lwm2msms.v1.GatewayService.RetryJob:output_type -> lwm2msms.v1.RetryJobResponse
-	27,  // 113: lwm2msms.v1.GatewayService.Respond:output_type -> lwm2msms.v1.RespondResponse
-	29,  // 114: lwm2msms.v1.GatewayService.ReportRegistration:output_type -> lwm2msms.v1.ReportRegistrationResponse
-	32,  // 115: lwm2msms.v1.GatewayService.SyncRegistrations:output_type -> lwm2msms.v1.SyncRegistrationsResponse
-	34,  // 116: lwm2msms.v1.GatewayService.ReportActivity:output_type -> lwm2msms.v1.ReportActivityResponse
-	36,  // 117: lwm2msms.v1.GatewayService.LeaseOperations:output_type -> lwm2msms.v1.LeaseOperationsResponse
-	38,  // 118: lwm2msms.v1.GatewayService.RenewLease:output_type -> lwm2msms.v1.RenewLeaseResponse
-	40,  // 119: lwm2msms.v1.GatewayService.CompleteLease:output_type -> lwm2msms.v1.CompleteLeaseResponse
-	42,  // 120: lwm2msms.v1.GatewayService.ReleaseLease:output_type -> lwm2msms.v1.ReleaseLeaseResponse
-	44,  // 121: lwm2msms.v1.GatewayService.PutDevices:output_type -> lwm2msms.v1.PutDevicesResponse
-	46,  // 122: lwm2msms.v1.GatewayService.GetDevice:output_type -> lwm2msms.v1.GetDeviceResponse
-	48,  // 123: lwm2msms.v1.GatewayService.ListDevices:output_type -> lwm2msms.v1.ListDevicesResponse
-	50,  // 124: lwm2msms.v1.GatewayService.DeleteDevice:output_type -> lwm2msms.v1.DeleteDeviceResponse
-	52,  // 125: lwm2msms.v1.GatewayService.GetTimeline:output_type -> lwm2msms.v1.GetTimelineResponse
-	110, // 126: lwm2msms.v1.GatewayService.ListObjects:output_type -> lwm2msms.v1.ListObjectsResponse
-	111, // 127: lwm2msms.v1.GatewayService.EncodeValue:output_type -> lwm2msms.v1.EncodeValueResponse
-	54,  // 128: lwm2msms.v1.GatewayService.Listen:output_type -> lwm2msms.v1.ListenResponse
-	56,  // 129: lwm2msms.v1.GatewayService.EncodeSms:output_type -> lwm2msms.v1.EncodeSmsResponse
-	58,  // 130: lwm2msms.v1.GatewayService.DecodeSms:output_type -> lwm2msms.v1.DecodeSmsResponse
-	60,  // 131: lwm2msms.v1.GatewayService.Subscribe:output_type -> lwm2msms.v1.SubscribeResponse
-	62,  // 132: lwm2msms.v1.GatewayService.Acknowledge:output_type -> lwm2msms.v1.AcknowledgeResponse
-	64,  // 133: lwm2msms.v1.GatewayService.GetStatus:output_type -> lwm2msms.v1.GetStatusResponse
-	66,  // 134: lwm2msms.v1.GatewayService.Drain:output_type -> lwm2msms.v1.DrainResponse
-	93,  // [93:135] is the sub-list for method output_type
-	51,  // [51:93] is the sub-list for method input_type
-	51,  // [51:51] is the sub-list for extension type_name
-	51,  // [51:51] is the sub-list for extension extendee
-	0,   // [0:51] is the sub-list for field type_name
+	91,  // 49: lwm2msms.v1.GetStatusResponse.consumers:type_name -> lwm2msms.v1.ConsumerStatus
+	77,  // 50: lwm2msms.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
+	92,  // 51: lwm2msms.v1.TimelineEntry.sms:type_name -> lwm2msms.v1.SmsRecord
+	2,   // 52: lwm2msms.v1.GatewayService.Submit:input_type -> lwm2msms.v1.SubmitRequest
+	4,   // 53: lwm2msms.v1.GatewayService.SubmitBatch:input_type -> lwm2msms.v1.SubmitBatchRequest
+	6,   // 54: lwm2msms.v1.GatewayService.GetOperation:input_type -> lwm2msms.v1.GetOperationRequest
+	8,   // 55: lwm2msms.v1.GatewayService.WaitOperation:input_type -> lwm2msms.v1.WaitOperationRequest
+	10,  // 56: lwm2msms.v1.GatewayService.ListOperations:input_type -> lwm2msms.v1.ListOperationsRequest
+	12,  // 57: lwm2msms.v1.GatewayService.CancelOperation:input_type -> lwm2msms.v1.CancelOperationRequest
+	14,  // 58: lwm2msms.v1.GatewayService.WakeDevice:input_type -> lwm2msms.v1.WakeDeviceRequest
+	16,  // 59: lwm2msms.v1.GatewayService.ReportHeard:input_type -> lwm2msms.v1.ReportHeardRequest
+	18,  // 60: lwm2msms.v1.GatewayService.WakeFleet:input_type -> lwm2msms.v1.WakeFleetRequest
+	20,  // 61: lwm2msms.v1.GatewayService.GetBatch:input_type -> lwm2msms.v1.GetBatchRequest
+	22,  // 62: lwm2msms.v1.GatewayService.ListObservations:input_type -> lwm2msms.v1.ListObservationsRequest
+	24,  // 63: lwm2msms.v1.GatewayService.CancelObservation:input_type -> lwm2msms.v1.CancelObservationRequest
+	93,  // 64: lwm2msms.v1.GatewayService.CreateJob:input_type -> lwm2msms.v1.CreateJobRequest
+	94,  // 65: lwm2msms.v1.GatewayService.PlanJob:input_type -> lwm2msms.v1.PlanJobRequest
+	95,  // 66: lwm2msms.v1.GatewayService.GetJob:input_type -> lwm2msms.v1.GetJobRequest
+	96,  // 67: lwm2msms.v1.GatewayService.WaitJob:input_type -> lwm2msms.v1.WaitJobRequest
+	97,  // 68: lwm2msms.v1.GatewayService.ListJobs:input_type -> lwm2msms.v1.ListJobsRequest
+	98,  // 69: lwm2msms.v1.GatewayService.ListJobResults:input_type -> lwm2msms.v1.ListJobResultsRequest
+	99,  // 70: lwm2msms.v1.GatewayService.CancelJob:input_type -> lwm2msms.v1.CancelJobRequest
+	100, // 71: lwm2msms.v1.GatewayService.RetryJob:input_type -> lwm2msms.v1.RetryJobRequest
+	26,  // 72: lwm2msms.v1.GatewayService.Respond:input_type -> lwm2msms.v1.RespondRequest
+	28,  // 73: lwm2msms.v1.GatewayService.ReportRegistration:input_type -> lwm2msms.v1.ReportRegistrationRequest
+	30,  // 74: lwm2msms.v1.GatewayService.SyncRegistrations:input_type -> lwm2msms.v1.SyncRegistrationsRequest
+	33,  // 75: lwm2msms.v1.GatewayService.ReportActivity:input_type -> lwm2msms.v1.ReportActivityRequest
+	35,  // 76: lwm2msms.v1.GatewayService.LeaseOperations:input_type -> lwm2msms.v1.LeaseOperationsRequest
+	37,  // 77: lwm2msms.v1.GatewayService.RenewLease:input_type -> lwm2msms.v1.RenewLeaseRequest
+	39,  // 78: lwm2msms.v1.GatewayService.CompleteLease:input_type -> lwm2msms.v1.CompleteLeaseRequest
+	41,  // 79: lwm2msms.v1.GatewayService.ReleaseLease:input_type -> lwm2msms.v1.ReleaseLeaseRequest
+	43,  // 80: lwm2msms.v1.GatewayService.PutDevices:input_type -> lwm2msms.v1.PutDevicesRequest
+	45,  // 81: lwm2msms.v1.GatewayService.GetDevice:input_type -> lwm2msms.v1.GetDeviceRequest
+	47,  // 82: lwm2msms.v1.GatewayService.ListDevices:input_type -> lwm2msms.v1.ListDevicesRequest
+	49,  // 83: lwm2msms.v1.GatewayService.DeleteDevice:input_type -> lwm2msms.v1.DeleteDeviceRequest
+	51,  // 84: lwm2msms.v1.GatewayService.GetTimeline:input_type -> lwm2msms.v1.GetTimelineRequest
+	101, // 85: lwm2msms.v1.GatewayService.ListObjects:input_type -> lwm2msms.v1.ListObjectsRequest
+	102, // 86: lwm2msms.v1.GatewayService.EncodeValue:input_type -> lwm2msms.v1.EncodeValueRequest
+	53,  // 87: lwm2msms.v1.GatewayService.Listen:input_type -> lwm2msms.v1.ListenRequest
+	55,  // 88: lwm2msms.v1.GatewayService.EncodeSms:input_type -> lwm2msms.v1.EncodeSmsRequest
+	57,  // 89: lwm2msms.v1.GatewayService.DecodeSms:input_type -> lwm2msms.v1.DecodeSmsRequest
+	59,  // 90: lwm2msms.v1.GatewayService.Subscribe:input_type -> lwm2msms.v1.SubscribeRequest
+	61,  // 91: lwm2msms.v1.GatewayService.Acknowledge:input_type -> lwm2msms.v1.AcknowledgeRequest
+	63,  // 92: lwm2msms.v1.GatewayService.GetStatus:input_type -> lwm2msms.v1.GetStatusRequest
+	65,  // 93: lwm2msms.v1.GatewayService.Drain:input_type -> lwm2msms.v1.DrainRequest
+	3,   // 94: lwm2msms.v1.GatewayService.Submit:output_type -> lwm2msms.v1.SubmitResponse
+	5,   // 95: lwm2msms.v1.GatewayService.SubmitBatch:output_type -> lwm2msms.v1.SubmitBatchResponse
+	7,   // 96: lwm2msms.v1.GatewayService.GetOperation:output_type -> lwm2msms.v1.GetOperationResponse
+	9,   // 97: lwm2msms.v1.GatewayService.WaitOperation:output_type -> lwm2msms.v1.WaitOperationResponse
+	11,  // 98: lwm2msms.v1.GatewayService.ListOperations:output_type -> lwm2msms.v1.ListOperationsResponse
+	13,  // 99: lwm2msms.v1.GatewayService.CancelOperation:output_type -> lwm2msms.v1.CancelOperationResponse
+	15,  // 100: lwm2msms.v1.GatewayService.WakeDevice:output_type -> lwm2msms.v1.WakeDeviceResponse
+	17,  // 101: lwm2msms.v1.GatewayService.ReportHeard:output_type -> lwm2msms.v1.ReportHeardResponse
+	19,  // 102: lwm2msms.v1.GatewayService.WakeFleet:output_type -> lwm2msms.v1.WakeFleetResponse
+	21,  // 103: lwm2msms.v1.GatewayService.GetBatch:output_type -> lwm2msms.v1.GetBatchResponse
+	23,  // 104: lwm2msms.v1.GatewayService.ListObservations:output_type -> lwm2msms.v1.ListObservationsResponse
+	25,  // 105: lwm2msms.v1.GatewayService.CancelObservation:output_type -> lwm2msms.v1.CancelObservationResponse
+	103, // 106: lwm2msms.v1.GatewayService.CreateJob:output_type -> lwm2msms.v1.CreateJobResponse
+	104, // 107: lwm2msms.v1.GatewayService.PlanJob:output_type -> lwm2msms.v1.PlanJobResponse
+	105, // 108: lwm2msms.v1.GatewayService.GetJob:output_type -> lwm2msms.v1.GetJobResponse
+	106, // 109: lwm2msms.v1.GatewayService.WaitJob:output_type -> lwm2msms.v1.WaitJobResponse
+	107, // 110: lwm2msms.v1.GatewayService.ListJobs:output_type -> lwm2msms.v1.ListJobsResponse
+	108, // 111: lwm2msms.v1.GatewayService.ListJobResults:output_type -> lwm2msms.v1.ListJobResultsResponse
+	109, // 112: lwm2msms.v1.GatewayService.CancelJob:output_type -> lwm2msms.v1.CancelJobResponse
+	110, // 113: lwm2msms.v1.GatewayService.RetryJob:output_type -> lwm2msms.v1.RetryJobResponse
+	27,  // 114: lwm2msms.v1.GatewayService.Respond:output_type -> lwm2msms.v1.RespondResponse
+	29,  // 115: lwm2msms.v1.GatewayService.ReportRegistration:output_type -> lwm2msms.v1.ReportRegistrationResponse
+	32,  // 116: lwm2msms.v1.GatewayService.SyncRegistrations:output_type -> lwm2msms.v1.SyncRegistrationsResponse
+	34,  // 117: lwm2msms.v1.GatewayService.ReportActivity:output_type -> lwm2msms.v1.ReportActivityResponse
+	36,  // 118: lwm2msms.v1.GatewayService.LeaseOperations:output_type -> lwm2msms.v1.LeaseOperationsResponse
+	38,  // 119: lwm2msms.v1.GatewayService.RenewLease:output_type -> lwm2msms.v1.RenewLeaseResponse
+	40,  // 120: lwm2msms.v1.GatewayService.CompleteLease:output_type -> lwm2msms.v1.CompleteLeaseResponse
+	42,  // 121: lwm2msms.v1.GatewayService.ReleaseLease:output_type -> lwm2msms.v1.ReleaseLeaseResponse
+	44,  // 122: lwm2msms.v1.GatewayService.PutDevices:output_type -> lwm2msms.v1.PutDevicesResponse
+	46,  // 123: lwm2msms.v1.GatewayService.GetDevice:output_type -> lwm2msms.v1.GetDeviceResponse
+	48,  // 124: lwm2msms.v1.GatewayService.ListDevices:output_type -> lwm2msms.v1.ListDevicesResponse
+	50,  // 125: lwm2msms.v1.GatewayService.DeleteDevice:output_type -> lwm2msms.v1.DeleteDeviceResponse
+	52,  // 126: lwm2msms.v1.GatewayService.GetTimeline:output_type -> lwm2msms.v1.GetTimelineResponse
+	111, // 127: lwm2msms.v1.GatewayService.ListObjects:output_type -> lwm2msms.v1.ListObjectsResponse
+	112, // 128: lwm2msms.v1.GatewayService.EncodeValue:output_type -> lwm2msms.v1.EncodeValueResponse
+	54,  // 129: lwm2msms.v1.GatewayService.Listen:output_type -> lwm2msms.v1.ListenResponse
+	56,  // 130: lwm2msms.v1.GatewayService.EncodeSms:output_type -> lwm2msms.v1.EncodeSmsResponse
+	58,  // 131: lwm2msms.v1.GatewayService.DecodeSms:output_type -> lwm2msms.v1.DecodeSmsResponse
+	60,  // 132: lwm2msms.v1.GatewayService.Subscribe:output_type -> lwm2msms.v1.SubscribeResponse
+	62,  // 133: lwm2msms.v1.GatewayService.Acknowledge:output_type -> lwm2msms.v1.AcknowledgeResponse
+	64,  // 134: lwm2msms.v1.GatewayService.GetStatus:output_type -> lwm2msms.v1.GetStatusResponse
+	66,  // 135: lwm2msms.v1.GatewayService.Drain:output_type -> lwm2msms.v1.DrainResponse
+	94,  // [94:136] is the sub-list for method output_type
+	52,  // [52:94] is the sub-list for method input_type
+	52,  // [52:52] is the sub-list for extension type_name
+	52,  // [52:52] is the sub-list for extension extendee
+	0,   // [0:52] is the sub-list for field type_name
 }
 
 func init() { file_lwm2msms_v1_gateway_proto_init() }

@@ -112,6 +112,10 @@ const (
 	Reason_REASON_SCOPE_FORBIDDEN Reason = 40
 	// Too many devices of a job had failed, so this one had no turn.
 	Reason_REASON_JOB_STOPPED Reason = 41
+	// Its record in the store was damaged.
+	Reason_REASON_RECORD_DAMAGED Reason = 42
+	// It was open in a backup that has been restored, and may have run since.
+	Reason_REASON_STORE_RESTORED Reason = 43
 )
 
 // Enum value maps for Reason.
@@ -159,6 +163,8 @@ var (
 		39: "REASON_TRIGGER_REFUSED",
 		40: "REASON_SCOPE_FORBIDDEN",
 		41: "REASON_JOB_STOPPED",
+		42: "REASON_RECORD_DAMAGED",
+		43: "REASON_STORE_RESTORED",
 	}
 	Reason_value = map[string]int32{
 		"REASON_UNSPECIFIED":           0,
@@ -203,6 +209,8 @@ var (
 		"REASON_TRIGGER_REFUSED":       39,
 		"REASON_SCOPE_FORBIDDEN":       40,
 		"REASON_JOB_STOPPED":           41,
+		"REASON_RECORD_DAMAGED":        42,
+		"REASON_STORE_RESTORED":        43,
 	}
 )
 
@@ -237,7 +245,7 @@ var File_lwm2msms_v1_reason_proto protoreflect.FileDescriptor
 
 const file_lwm2msms_v1_reason_proto_rawDesc = "" +
 	"\n" +
-	"\x18lwm2msms/v1/reason.proto\x12\vlwm2msms.v1*\x94\b\n" +
+	"\x18lwm2msms/v1/reason.proto\x12\vlwm2msms.v1*\xca\b\n" +
 	"\x06Reason\x12\x16\n" +
 	"\x12REASON_UNSPECIFIED\x10\x00\x12\x13\n" +
 	"\x0fREASON_RESPONSE\x10\x01\x12\x10\n" +
@@ -281,7 +289,9 @@ const file_lwm2msms_v1_reason_proto_rawDesc = "" +
 	"\x15REASON_NUMBER_CHANGED\x10&\x12\x1a\n" +
 	"\x16REASON_TRIGGER_REFUSED\x10'\x12\x1a\n" +
 	"\x16REASON_SCOPE_FORBIDDEN\x10(\x12\x16\n" +
-	"\x12REASON_JOB_STOPPED\x10)Bg\n" +
+	"\x12REASON_JOB_STOPPED\x10)\x12\x19\n" +
+	"\x15REASON_RECORD_DAMAGED\x10*\x12\x19\n" +
+	"\x15REASON_STORE_RESTORED\x10+Bg\n" +
 	"\x15io.github.lwm2msms.v1B\vReasonProtoP\x01Z?github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1;lwm2msmsv1b\x06proto3"
 
 var (

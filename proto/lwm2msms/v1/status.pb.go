@@ -807,6 +807,70 @@ func (x *WebhookStatus) GetLost() int64 {
 	return 0
 }
 
+// A named consumer of events.
+type ConsumerStatus struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Its name.
+	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// The last event that it has acknowledged.
+	AcknowledgedEventId int64 `protobuf:"varint,2,opt,name=acknowledged_event_id,json=acknowledgedEventId,proto3" json:"acknowledged_event_id,omitempty"`
+	// The events after that one, including any that retention has removed.
+	Backlog       int64 `protobuf:"varint,3,opt,name=backlog,proto3" json:"backlog,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ConsumerStatus) Reset() {
+	*x = ConsumerStatus{}
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ConsumerStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ConsumerStatus) ProtoMessage() {}
+
+func (x *ConsumerStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_lwm2msms_v1_status_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ConsumerStatus.ProtoReflect.Descriptor instead.
+func (*ConsumerStatus) Descriptor() ([]byte, []int) {
+	return file_lwm2msms_v1_status_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *ConsumerStatus) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *ConsumerStatus) GetAcknowledgedEventId() int64 {
+	if x != nil {
+		return x.AcknowledgedEventId
+	}
+	return 0
+}
+
+func (x *ConsumerStatus) GetBacklog() int64 {
+	if x != nil {
+		return x.Backlog
+	}
+	return 0
+}
+
 var File_lwm2msms_v1_status_proto protoreflect.FileDescriptor
 
 const file_lwm2msms_v1_status_proto_rawDesc = "" +
@@ -874,7 +938,11 @@ const file_lwm2msms_v1_status_proto_rawDesc = "" +
 	"\ffailing_time\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\vfailingTime\x12\x1c\n" +
 	"\tdelivered\x18\x06 \x01(\x03R\tdelivered\x12\x16\n" +
 	"\x06failed\x18\a \x01(\x03R\x06failed\x12\x12\n" +
-	"\x04lost\x18\b \x01(\x03R\x04lost*z\n" +
+	"\x04lost\x18\b \x01(\x03R\x04lost\"r\n" +
+	"\x0eConsumerStatus\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x122\n" +
+	"\x15acknowledged_event_id\x18\x02 \x01(\x03R\x13acknowledgedEventId\x12\x18\n" +
+	"\abacklog\x18\x03 \x01(\x03R\abacklog*z\n" +
 	"\fGatewayState\x12\x1d\n" +
 	"\x19GATEWAY_STATE_UNSPECIFIED\x10\x00\x12\x17\n" +
 	"\x13GATEWAY_STATE_READY\x10\x01\x12\x1a\n" +
@@ -895,7 +963,7 @@ func file_lwm2msms_v1_status_proto_rawDescGZIP() []byte {
 }
 
 var file_lwm2msms_v1_status_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_lwm2msms_v1_status_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_lwm2msms_v1_status_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_lwm2msms_v1_status_proto_goTypes = []any{
 	(GatewayState)(0),             // 0: lwm2msms.v1.GatewayState
 	(*HealthCounts)(nil),          // 1: lwm2msms.v1.HealthCounts
@@ -906,16 +974,17 @@ var file_lwm2msms_v1_status_proto_goTypes = []any{
 	(*Dropped)(nil),               // 6: lwm2msms.v1.Dropped
 	(*Traffic)(nil),               // 7: lwm2msms.v1.Traffic
 	(*WebhookStatus)(nil),         // 8: lwm2msms.v1.WebhookStatus
-	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
-	(*SmsRecord)(nil),             // 10: lwm2msms.v1.SmsRecord
+	(*ConsumerStatus)(nil),        // 9: lwm2msms.v1.ConsumerStatus
+	(*timestamppb.Timestamp)(nil), // 10: google.protobuf.Timestamp
+	(*SmsRecord)(nil),             // 11: lwm2msms.v1.SmsRecord
 }
 var file_lwm2msms_v1_status_proto_depIdxs = []int32{
 	3,  // 0: lwm2msms.v1.BearerStatus.radio:type_name -> lwm2msms.v1.RadioStatus
-	9,  // 1: lwm2msms.v1.BearerStatus.down_time:type_name -> google.protobuf.Timestamp
-	9,  // 2: lwm2msms.v1.QueueStatus.oldest_time:type_name -> google.protobuf.Timestamp
-	10, // 3: lwm2msms.v1.Dropped.last_strangers:type_name -> lwm2msms.v1.SmsRecord
-	9,  // 4: lwm2msms.v1.Traffic.time:type_name -> google.protobuf.Timestamp
-	9,  // 5: lwm2msms.v1.WebhookStatus.failing_time:type_name -> google.protobuf.Timestamp
+	10, // 1: lwm2msms.v1.BearerStatus.down_time:type_name -> google.protobuf.Timestamp
+	10, // 2: lwm2msms.v1.QueueStatus.oldest_time:type_name -> google.protobuf.Timestamp
+	11, // 3: lwm2msms.v1.Dropped.last_strangers:type_name -> lwm2msms.v1.SmsRecord
+	10, // 4: lwm2msms.v1.Traffic.time:type_name -> google.protobuf.Timestamp
+	10, // 5: lwm2msms.v1.WebhookStatus.failing_time:type_name -> google.protobuf.Timestamp
 	6,  // [6:6] is the sub-list for method output_type
 	6,  // [6:6] is the sub-list for method input_type
 	6,  // [6:6] is the sub-list for extension type_name
@@ -935,7 +1004,7 @@ func file_lwm2msms_v1_status_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_lwm2msms_v1_status_proto_rawDesc), len(file_lwm2msms_v1_status_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   8,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
