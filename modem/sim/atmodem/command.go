@@ -39,6 +39,8 @@ var fixed = map[string]string{
 	"+CIMI": "001010000000001", "+CSCS=?": `+CSCS: ("IRA","GSM")`, "+CMGF=?": "+CMGF: (0,1)",
 	"+CPMS=?": `+CPMS: ("SM","ME","SR"),("SM","ME"),("SM","ME")`, "+CMGL=?": "+CMGL: (0-4)",
 	"+CMMS=?": "+CMMS: (0-2)", "+CMMS?": "+CMMS: 0", "+CPAS": "+CPAS: 0",
+	// The SIM's file EF-ICCID, with 89001010000000000016 in swapped digits. ModemManager waits seconds for it.
+	"+CRSM=176,12258,0,0,10": `+CRSM: 144,0,"98000101000000000061"`,
 }
 
 func (m *Modem) run(text string) code {
