@@ -9,7 +9,6 @@ import (
 	"io"
 	"log/slog"
 	"net/url"
-	"os"
 	"path/filepath"
 	"strings"
 
@@ -35,8 +34,8 @@ func Run(ctx context.Context, w, report io.Writer, targets []string) (healthy bo
 
 func (s system) run(ctx context.Context, w, report io.Writer, targets []string) bool {
 	say := func(format string, args ...any) { _, _ = fmt.Fprintf(w, format+"\n", args...) }
-	if s.runs("ModemManager") {
-		say("note: ModemManager is running, and takes messages from modems that it manages; see docs/modems.md")
+	if len(s.modemManagers()) > 0 {
+		say("note: ModemManager is running, and takes messages from modems that it manages; for those, " + useModemManager)
 	}
 	if len(targets) == 0 {
 		return s.list(say)
@@ -62,10 +61,14 @@ func (s system) list(say printer) bool {
 	}
 	say("Serial ports:")
 	for _, port := range ports {
+		line := port
 		if stable := s.stablePath(port); stable != "" {
-			port += "  " + stable
+			line += "  " + stable
 		}
-		say("  %s", port)
+		if s.heldByModemManager(port) {
+			line += "  (held by ModemManager)"
+		}
+		say("  %s", line)
 	}
 	say("None was opened. To examine one: lwm2m-sms doctor PORT")
 	return true
@@ -80,7 +83,7 @@ func (s system) examine(ctx context.Context, say printer, report io.Writer, targ
 	// The query may hold the PIN.
 	say("%s://%s%s", u.Scheme, u.Host, u.Path)
 	dialogue := &transcript{}
-	found, err := at.Probe(ctx, u, modem.Options{Logger: slog.New(dialogue), Trace: true})
+	found, err := s.probe(ctx, u, dialogue)
 	if err != nil {
 		found.Faults = append(found.Faults, err.Error())
 	}
@@ -113,6 +116,17 @@ func (s system) examine(ctx context.Context, say printer, report io.Writer, targ
 	return len(found.Faults) == 0
 }
 
+func (s system) probe(ctx context.Context, u *url.URL, dialogue *transcript) (at.Findings, error) {
+	switch {
+	case u.Scheme == "modemmanager":
+		return at.Findings{}, errors.New("doctor examines only AT ports; start serve with this bearer, and `lwm2m-sms status` shows its modem and any fault")
+	case u.Scheme == "at" && s.heldByModemManager(u.Path):
+		// Root could open it all the same, and would disturb ModemManager's dialogue.
+		return at.Findings{}, errors.New("ModemManager holds this port, so it was not opened; " + useModemManager)
+	}
+	return at.Probe(ctx, u, modem.Options{Logger: slog.New(dialogue), Trace: true})
+}
+
 func targetURL(target string) (*url.URL, error) {
 	if !strings.Contains(target, "://") {
 		name, query, _ := strings.Cut(target, "?")
@@ -135,14 +149,4 @@ func (s system) stablePath(port string) string {
 		}
 	}
 	return ""
-}
-
-func (s system) runs(program string) bool {
-	names, _ := filepath.Glob(filepath.Join(s.proc, "[0-9]*", "comm"))
-	for _, file := range names {
-		if name, err := os.ReadFile(file); err == nil && strings.TrimSpace(string(name)) == program {
-			return true
-		}
-	}
-	return false
 }

@@ -74,3 +74,42 @@ func TestListsPortsWithStablePaths(t *testing.T) {
 		t.Error(out.String())
 	}
 }
+
+func TestSuggestsModemManagerForAPortThatItHolds(t *testing.T) {
+	network := sim.NewNetwork(sim.Config{})
+	defer network.Close()
+	m, err := atmodem.New(network, "+447700900001", atmodem.Config{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer m.Close()
+	proc := t.TempDir()
+	link, err := m.ServePTY(filepath.Join(proc, "by-id"))
+	if err != nil {
+		t.Skip(err)
+	}
+	port, err := filepath.EvalSymlinks(link)
+	if err := errors.Join(err, os.MkdirAll(filepath.Join(proc, "7", "fd"), 0o700), os.Symlink(port, filepath.Join(proc, "7", "fd", "9"))); err != nil {
+		t.Fatal(err)
+	}
+	s := system{func() ([]string, error) { return []string{port}, nil }, "", proc}
+	for _, c := range []struct {
+		holder, want string
+		targets      []string
+		opens        bool
+	}{
+		{"ModemManager", port + "  (held by ModemManager)", nil, false},
+		{"ModemManager", "fault: ModemManager holds this port, so it was not opened; use --bearer modemmanager://", []string{link}, false},
+		{"ModemManager", "`lwm2m-sms status` shows its modem", []string{"modemmanager://"}, false},
+		{"another", "no fault found", []string{link}, true},
+	} {
+		if err := os.WriteFile(filepath.Join(proc, "7", "comm"), []byte(c.holder+"\n"), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		var out strings.Builder
+		s.run(t.Context(), &out, io.Discard, c.targets)
+		if commands := m.Stats().Commands; !strings.Contains(out.String(), c.want) || commands > 0 != c.opens {
+			t.Errorf("after %d commands, want %q in:\n%s", commands, c.want, &out)
+		}
+	}
+}
