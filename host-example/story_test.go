@@ -15,6 +15,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/codec/coapsms"
 	"github.com/lwm2msms/lwm2m-sms/internal/daemon/simrun"
+	"github.com/lwm2msms/lwm2m-sms/internal/testkit/testenv"
 	"github.com/lwm2msms/lwm2m-sms/modem/sim"
 	"github.com/lwm2msms/lwm2m-sms/modem/sim/atmodem"
 	"github.com/lwm2msms/lwm2m-sms/modem/sim/cimdsim"
@@ -71,14 +72,26 @@ func TestProgramTellsTheStory(t *testing.T) {
 	expectStory(t, string(out), "In all: 7 SMS out, 8 in")
 }
 
-// modemOn returns the URL of a simulated modem with the gateway's number.
-func modemOn(t *testing.T, network *sim.Network) string {
+func newModem(t *testing.T, network *sim.Network) *atmodem.Modem {
 	m, err := atmodem.New(network, simrun.ServerNumber, atmodem.Config{})
 	check(t, err)
 	t.Cleanup(m.Close)
-	address, err := m.ServeTCP("127.0.0.1:0")
+	return m
+}
+
+// modemOn returns the URL of a simulated modem with the gateway's number.
+func modemOn(t *testing.T, network *sim.Network) string {
+	address, err := newModem(t, network).ServeTCP("127.0.0.1:0")
 	check(t, err)
 	return "at+tcp://" + address
+}
+
+// managedModemOn is modemOn behind the real ModemManager. The network brings
+// the parts of an answer at once, so ModemManager finds the second only by a rescan.
+func managedModemOn(t *testing.T, network *sim.Network) string {
+	manager := testenv.StartModemManager(t)
+	manager.Plug(newModem(t, network).Serve)
+	return manager.URL() + "&rescan=2s"
 }
 
 func TestStoryOverEachBearer(t *testing.T) {
@@ -101,7 +114,7 @@ func TestStoryOverEachBearer(t *testing.T) {
 	}
 	var wg sync.WaitGroup
 	defer wg.Wait()
-	for name, textOnly := range map[string]bool{"at": false, "smpp": false, "cimd": false, "ucp": false, "kannel": false, "vonage": true, "twilio": true} {
+	for name, textOnly := range map[string]bool{"at": false, "modemmanager": false, "smpp": false, "cimd": false, "ucp": false, "kannel": false, "vonage": true, "twilio": true} {
 		// The stories mostly wait, so they run side by side whatever -parallel says.
 		wg.Go(func() {
 			t.Run(name, func(t *testing.T) {
@@ -117,9 +130,12 @@ func TestStoryOverEachBearer(t *testing.T) {
 				check(t, err)
 				t.Cleanup(world.Close)
 				var bearer string
-				if name == "at" {
+				switch name {
+				case "at":
 					bearer = modemOn(t, world.Network)
-				} else {
+				case "modemmanager":
+					bearer = managedModemOn(t, world.Network)
+				default:
 					c, err := listen(name, world.Network)
 					check(t, err)
 					defer c.Close()

@@ -14,7 +14,7 @@ import (
 
 // checkURLs holds the rest of a right URL for the schemes that need another than the usual one. None is opened.
 var checkURLs = map[string]string{
-	"at": "/dev/null?", "at+tcp": "127.0.0.1:1?", "sim": "?",
+	"at": "/dev/null?", "at+tcp": "127.0.0.1:1?", "sim": "?", "modemmanager": "?",
 	"kannel": "user:password@127.0.0.1:1?source=4000&", "twilio": "user:password@?source=4000&", "vonage": "user:password@?source=4000&",
 }
 

@@ -8,6 +8,7 @@ import (
 	"github.com/lwm2msms/lwm2m-sms/modem/at"
 	"github.com/lwm2msms/lwm2m-sms/modem/cimd"
 	"github.com/lwm2msms/lwm2m-sms/modem/kannel"
+	"github.com/lwm2msms/lwm2m-sms/modem/modemmanager"
 	"github.com/lwm2msms/lwm2m-sms/modem/smpp"
 	"github.com/lwm2msms/lwm2m-sms/modem/twilio"
 	"github.com/lwm2msms/lwm2m-sms/modem/ucp"
@@ -36,6 +37,8 @@ var schemes = map[string]scheme{
 	"vonage": {vonage.Open, vonage.Check},
 	"twilio": {twilio.Open, twilio.Check},
 	"sim":    {simrun.OpenBearer, simrun.CheckBearer},
+
+	"modemmanager": connectsOnRun(modemmanager.Open),
 }
 
 // connectsOnRun is the scheme of a bearer that connects only when it is run.

@@ -68,12 +68,19 @@ func attachGateway(t *testing.T, network *sim.Network, number, parameters, store
 	t.Cleanup(g.modem.Close)
 	port, err := g.modem.ServePTY("")
 	must(t, err)
+	g.launch("at://"+port+parameters, store)
+	return g
+}
+
+// launch starts the program for the first time.
+func (g *gateway) launch(bearer, store string) {
+	t := g.t
 	dir, err := os.MkdirTemp("", "crash") // t.TempDir is too long for a socket
 	must(t, err)
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	socket := "unix://" + filepath.Join(dir, "api")
 	g.args = []string{
-		testenv.Binary(t), "serve", "--bearer", "at://" + port + parameters, "--store", store, "--listen", socket,
+		testenv.Binary(t), "serve", "--bearer", bearer, "--store", store, "--listen", socket,
 		"--allow", "*", "--budget-per-number", "0", "--budget-total", "0", "--inbound-rate", "0", "--response-timeout", "20s",
 	}
 	conn, err := grpc.NewClient(socket, grpc.WithTransportCredentials(insecure.NewCredentials()),
@@ -84,7 +91,6 @@ func attachGateway(t *testing.T, network *sim.Network, number, parameters, store
 	g.GatewayServiceClient = pb.NewGatewayServiceClient(conn)
 	g.start()
 	t.Cleanup(g.kill)
-	return g
 }
 
 func (g *gateway) start() {

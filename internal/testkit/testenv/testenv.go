@@ -62,6 +62,10 @@ func Vectors(t testing.TB, name string) []byte {
 // Python returns the interpreter of a virtual environment that .ci/install has made.
 func Python(t testing.TB, environment string) string {
 	t.Helper()
-	cache := cmp.Or(os.Getenv("XDG_CACHE_HOME"), filepath.Join(os.Getenv("HOME"), ".cache"))
-	return Program(t, filepath.Join(cache, "lwm2m-sms", environment, "bin", "python"))
+	return Program(t, filepath.Join(cache(), environment, "bin", "python"))
+}
+
+// cache returns the folder that .ci/install fills.
+func cache() string {
+	return filepath.Join(cmp.Or(os.Getenv("XDG_CACHE_HOME"), filepath.Join(os.Getenv("HOME"), ".cache")), "lwm2m-sms")
 }

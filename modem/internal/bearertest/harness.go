@@ -45,6 +45,8 @@ type Peer struct {
 	URL string
 	// WrongURL is URL with the wrong password or PIN WrongSecret in place of Secret.
 	WrongURL, Secret, WrongSecret string
+	// NoSecret is set for a bearer that has neither. Its WrongURL names a far side that is not there.
+	NoSecret bool
 	// Opened, if set, is called between Open and Run, for a far side that must
 	// learn where the bearer listens.
 	Opened func(modem.Bearer)

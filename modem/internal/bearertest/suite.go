@@ -40,7 +40,9 @@ func Run(t *testing.T, h Harness) {
 			peer := h.Start(t, network)
 			r := Start(t, h.Open, peer.URL, peer.Opened).Await(t, modem.Ready)
 			test(t, scene{r, peer, phone})
-			hides(t, peer.Secret, r.Log(), r.Status().Detail)
+			if !peer.NoSecret {
+				hides(t, peer.Secret, r.Log(), r.Status().Detail)
+			}
 		})
 	}
 	t.Run("WrongCredentials", func(t *testing.T) {
@@ -58,7 +60,9 @@ func Run(t *testing.T, h Harness) {
 		if detail == "" {
 			t.Error("Status gives no cause")
 		}
-		hides(t, peer.WrongSecret, r.Log(), detail, err.Error())
+		if !peer.NoSecret {
+			hides(t, peer.WrongSecret, r.Log(), detail, err.Error())
+		}
 	})
 }
 
