@@ -20,8 +20,8 @@ type driver struct {
 
 	// device is the modem in use, or the last one.
 	device device
-	// usable is set if the last step could list the modem's messages.
-	usable bool
+	// caughtUp is set if the last step left the Sink with all that is listed. A rescan would lose the reports that it lacks.
+	caughtUp bool
 	// mayEnable holds until the modem has been seen enabled. Whoever disables it after that means it.
 	mayEnable bool
 	// permitted is set once ModemManager has let a deletion through.
@@ -46,7 +46,7 @@ func newDriver(b *bearer, sink modem.Sink) *driver {
 
 // step does all that is to be done now, and returns the bearer's status.
 func (d *driver) step(ctx context.Context) modem.Status {
-	d.usable = false
+	d.caughtUp = false
 	if err := d.find(ctx); err != nil {
 		return modem.Status{State: modem.Down, Detail: err.Error()}
 	}
@@ -94,20 +94,18 @@ func (d *driver) serve(ctx context.Context) (warning, fault error) {
 	if err := d.inbox.look(ctx, d.device.address); err != nil {
 		return nil, err
 	}
-	d.usable = true
 	warning = d.inbox.handOver(ctx, d.sink)
 	if err := d.checkPermission(ctx); err != nil {
 		return nil, err
 	}
+	d.caughtUp = warning == nil
 	// A deletion would wait behind the send with the store locked, and ModemManager
 	// overlooks a message that is announced while it is locked.
 	if d.sending == nil {
 		err := d.inbox.removeStored(ctx)
 		d.permitted = !denied(err)
 		warning = cmp.Or(warning, err)
-		if warning == nil {
-			d.rescan(ctx)
-		}
+		d.rescan(ctx)
 	}
 	if !d.device.registered() {
 		return nil, fmt.Errorf("the modem is not registered (%s); check the antenna, and that the SIM is active", d.device.radio.Registration)

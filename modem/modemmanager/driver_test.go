@@ -117,20 +117,22 @@ func TestLongMessageIsHandedOnOnlyIfItBecameWholeSoon(t *testing.T) {
 
 func TestOnlyWhatIsStoredIsDeleted(t *testing.T) {
 	virtually(t, "a full disk", func(t *testing.T, f *fake) {
-		r := f.run(t, "")
+		r := f.run(t, "rescan=45m")
 		r.OnCommit(func(context.Context) error { return errors.New("disk full") })
 		f.arrive(received(longText, 0))
 		f.arrive(message{state: smsReceived, pduType: pduReport, number: bearertest.Handset, reference: 9, status: 0x46})
 		time.Sleep(time.Hour)
 		expectStatus(t, r, modem.Ready, "disk full")
 		expectHeld(t, f, 2, "[]")
+		r.MustSend(t, hello)
 		r.OnCommit(nil)
 		time.Sleep(5 * time.Second)
 		expect(t, r, "whole")
 		if report := <-r.Reports; report.ID != "9/900123" || report.State != modem.Lapsed {
 			t.Errorf("got %+v", report)
 		}
-		expectHeld(t, f, 0, "[]")
+		time.Sleep(maxQuiet)
+		expectHeld(t, f, 0, "[false true]")
 	})
 	virtually(t, "drafts and sent messages", func(t *testing.T, f *fake) {
 		for _, state := range []uint32{0, 1, 4, 5} {

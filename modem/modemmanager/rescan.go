@@ -16,7 +16,7 @@ const maxQuiet = 5 * time.Second
 
 // rescans reports whether the user has asked for rescans, and the modem can have them.
 func (d *driver) rescans() bool {
-	return d.config.rescan > 0 && d.usable && d.device.byAT && !d.device.connected()
+	return d.config.rescan > 0 && d.caughtUp && d.device.byAT && !d.device.connected()
 }
 
 // nextRescan comes early if a long message lacks a part, so that it can still become whole in time.
