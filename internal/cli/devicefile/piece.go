@@ -42,7 +42,7 @@ type pieceLine struct {
 var (
 	devicesKey = regexp.MustCompile(`(?i)^\s*["']?devices["']?\s*:\s*(#.*)?\s*$`)
 	listItem   = regexp.MustCompile(`^( *-)(\s|$)`)
-	anchor     = regexp.MustCompile(`[\s\[{,]&\S`)
+	anchor     = regexp.MustCompile(`(^|[-:\[{,])\s*&\S`)
 )
 
 // startsItem follows the file's outline, and reports whether a line is the first of a device.
@@ -70,7 +70,7 @@ func (c *piece) startsItem(line string) bool {
 
 func (c *piece) add(line pieceLine) {
 	c.lines = append(c.lines, line)
-	c.size += len(line.text) + 16 // so that empty lines count too
+	c.size += max(len(line.text), 8) // an empty line takes memory too
 }
 
 // restart drops the devices that have been read, except those with an anchor.
