@@ -10,6 +10,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/operation"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/coapmsg"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	"github.com/lwm2msms/lwm2m-sms/internal/settings"
 	"github.com/lwm2msms/lwm2m-sms/internal/store"
@@ -175,11 +176,11 @@ func (c client) timeout(op *record.Operation) error {
 		return c.sendNext(op)
 	}
 	if !op.GoesAgain && !operation.MayRetry(c.Peer, op) {
-		limit := "it is not safe to repeat"
+		limit := "the request is not safe to send again"
 		if operation.Harmless(op) {
-			limit = "tries"
+			limit = "the setting tries allows no more"
 		}
-		return refusal.New(pb.Reason_REASON_NO_RESPONSE, "no response to try %d, the last (%s)", op.Tries, limit)
+		return refusal.New(pb.Reason_REASON_NO_RESPONSE, "no response after %s; %s", textfile.Plural(op.Tries, "try"), limit)
 	}
 	if !op.GoesAgain {
 		operation.Note(c.Tx, op, pb.StepKind_STEP_KIND_SETBACK, fmt.Sprintf("no response to try %d", op.Tries))

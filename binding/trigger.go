@@ -5,6 +5,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/framing"
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/operation"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	"github.com/lwm2msms/lwm2m-sms/internal/settings"
 	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
@@ -79,7 +80,8 @@ func (t triggers) timeout(op *record.Operation) error {
 		return t.start(op)
 	}
 	if int(op.Tries) >= t.Settings.TriggerTries {
-		return refusal.New(pb.Reason_REASON_NOT_HEARD, "the device was not heard from after %d triggers (trigger_tries)", op.Tries)
+		return refusal.New(pb.Reason_REASON_NOT_HEARD, "the device was not heard from after %s; the setting trigger_tries allows no more",
+			textfile.Plural(op.Tries, "trigger"))
 	}
 	operation.Note(t.Tx, op, pb.StepKind_STEP_KIND_SETBACK, fmt.Sprintf("not heard from after trigger %d", op.Tries))
 	return t.start(op)

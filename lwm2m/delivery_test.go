@@ -90,7 +90,7 @@ func TestDeviceThatIsOffGetsItsOperationOnceForTwoSMS(t *testing.T) {
 					r.Restart()
 					if !hold {
 						equal(t, "timeline", r.Operation(id).Detail,
-							"sent 1 SMS by sim; the device is off or out of coverage; the network holds the SMS until 2000-01-01T23:58:00Z")
+							"sent 1 SMS (bearer: sim); the device is off or out of coverage; the network holds the SMS until 2000-01-01T23:58:00Z")
 					}
 					equal(t, "absent", absent(t, r), !hold)
 					away(r, off/2)

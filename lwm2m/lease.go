@@ -14,6 +14,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/operation"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/coapmsg"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	"github.com/lwm2msms/lwm2m-sms/internal/store"
 	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
@@ -188,7 +189,7 @@ func (e *Engine) takeBack(tx *store.Tx, op *record.Operation, reason pb.Reason, 
 	if tries := e.settings.Load().Tries; op.MayHaveRun && !op.Repeatable {
 		e.ops.Fail(tx, op, reason, detail)
 	} else if int(op.Tries) >= tries {
-		e.ops.Fail(tx, op, reason, fmt.Sprintf("%s, on the last of %d tries", detail, tries))
+		e.ops.Fail(tx, op, reason, fmt.Sprintf("%s; given up after %s", detail, textfile.Plural(tries, "try")))
 	} else {
 		operation.Requeue(tx, op, detail)
 		e.advance(tx, op.Queue)

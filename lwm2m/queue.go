@@ -109,8 +109,8 @@ func makeRoom(tx *store.Tx, e *Engine, op *record.Operation) (ahead int, err err
 	}
 	ahead = tx.Operations.QueueLength(queue)
 	if limit := e.settings.Load().MaxQueue; ahead >= limit {
-		return 0, refusal.New(pb.Reason_REASON_QUEUE_FULL, "%d operations wait for %s, which is the limit (max_queue)",
-			limit, cmp.Or(op.Api.Endpoint, op.Api.Number))
+		return 0, refusal.New(pb.Reason_REASON_QUEUE_FULL, "the queue of %s is full; the setting max_queue is %d",
+			cmp.Or(op.Api.Endpoint, op.Api.Number), limit)
 	}
 	return ahead, nil
 }
@@ -269,7 +269,7 @@ func (e *Engine) start(tx *store.Tx, op *record.Operation) {
 
 func (e *Engine) operationDue(tx *store.Tx, op *record.Operation) {
 	if tx.Passed(store.Nanos(op.Api.DeadlineTime)) {
-		e.ops.Fail(tx, op, pb.Reason_REASON_DEADLINE, "the deadline passed; last: "+op.Api.Detail)
+		e.ops.Fail(tx, op, pb.Reason_REASON_DEADLINE, "the deadline passed; the last step was: "+op.Api.Detail)
 		return
 	}
 	switch operation.TimerOf(op) {

@@ -17,6 +17,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/internal/format/flat"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/payload"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 	"github.com/lwm2msms/lwm2m-sms/internal/host/handshake"
 	"github.com/lwm2msms/lwm2m-sms/plugin"
 )
@@ -169,4 +170,4 @@ func textIf(condition bool, text string) string {
 	return ""
 }
 
-func plural(n int, noun string) string { return fmt.Sprintf("%d %s%s", n, noun, textIf(n != 1, "s")) }
+func plural(n int, noun string) string { return textfile.Plural(n, noun) }

@@ -112,7 +112,7 @@ func (c *devicesShowCmd) Run(ctx context.Context, con *console) error {
 	} else {
 		t.namedValue("number", c.Device+" (not a known device)")
 	}
-	t.namedValue("waiting for", cmp.Or(timeline.WaitingFor, "nothing"))
+	t.namedValue("waiting for", cmp.Or(inLocalZone(timeline.WaitingFor), "nothing"))
 	if err := t.flush(); err != nil || len(timeline.Entries) == 0 {
 		return err
 	}
@@ -120,7 +120,7 @@ func (c *devicesShowCmd) Run(ctx context.Context, con *console) error {
 	t.row("TIME", "OPERATION", "WHAT HAPPENED")
 	for _, e := range timeline.Entries {
 		summary := e.Sms.GetSummary()
-		t.row(when(e.Time), textIf(e.OperationId != 0, fmt.Sprint(e.OperationId)), join(": ", e.Text, textIf(!strings.Contains(e.Text, summary), summary)))
+		t.row(when(e.Time), textIf(e.OperationId != 0, fmt.Sprint(e.OperationId)), join(": ", inLocalZone(e.Text), textIf(!strings.Contains(e.Text, summary), summary)))
 	}
 	return t.flush()
 }

@@ -73,8 +73,12 @@ func (c *configCheckCmd) Run(con *console) error {
 	if err != nil {
 		return err
 	}
-	if err := daemon.Check(loaded); err != nil {
+	warnings, err := daemon.Check(loaded)
+	if err != nil {
 		return err
+	}
+	for _, warning := range warnings {
+		con.progressf("warning: %s", warning)
 	}
 	for _, line := range loaded.Summary() {
 		con.printf("%s", line)

@@ -98,8 +98,9 @@ func printStatus(con *console, s *pb.GetStatusResponse) error {
 	for _, b := range s.Budgets {
 		t.namedValue(join(" ", "budget", b.Prefix), fmt.Sprintf("%d%s SMS today", b.Used, textIf(b.Limit > 0, fmt.Sprintf(" of %d", b.Limit))))
 	}
-	t.namedValue("dropped", fmt.Sprintf("%d from strangers, %d over the rate, %d by security, %d repeats, %d stale and %d unwanted notifications",
-		d.GetStrangers(), d.GetRateLimited(), d.GetSecurity(), d.GetDuplicates(), d.GetStaleNotifications(), d.GetUnwantedNotifications()))
+	t.namedValue("dropped", fmt.Sprintf("%d from strangers, %d over the rate, %d by security, %s, %s, %s",
+		d.GetStrangers(), d.GetRateLimited(), d.GetSecurity(), plural(int(d.GetDuplicates()), "repeat"),
+		plural(int(d.GetStaleNotifications()), "stale notification"), plural(int(d.GetUnwantedNotifications()), "unwanted notification")))
 	t.namedValue("reports", textIf(d.GetUnmatchedReports() > 0, fmt.Sprintf("%d matched no message", d.GetUnmatchedReports())))
 	for _, r := range d.GetLastStrangers() {
 		t.namedValue("  stranger", join("  ", when(r.Time), r.Number, r.Summary))

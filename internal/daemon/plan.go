@@ -28,9 +28,12 @@ type plan struct {
 }
 
 // Check finds the faults of c that show without opening a bearer, a socket or the store.
-func Check(c *config.Config) error {
-	_, err := newPlan(c)
-	return err
+func Check(c *config.Config) (warnings []string, err error) {
+	p, err := newPlan(c)
+	if err != nil {
+		return nil, err
+	}
+	return p.warnings, nil
 }
 
 func newPlan(c *config.Config) (*plan, error) {
@@ -48,6 +51,7 @@ func newPlan(c *config.Config) (*plan, error) {
 		p.objects, p.warnings, err = objects.Load(c.Objects)
 		faults = append(faults, c.Fault("objects", err))
 	}
+	p.warnings = append(p.warnings, c.Warnings()...)
 	if c.Bridge != "" {
 		parsed, err := bridge.ParseURL(c.Bridge)
 		p.bridge, faults = &parsed, append(faults, c.Fault("bridge", err))

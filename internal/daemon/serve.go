@@ -271,6 +271,9 @@ func (d *daemon) reload() error {
 	if err := d.engine.Reload(next.Settings); err != nil {
 		return err
 	}
+	for _, warning := range next.Warnings() {
+		d.log.Warn(warning)
+	}
 	if waiting := slices.DeleteFunc(next.Changed(d.config), func(key string) bool { return slices.Contains(reloadable, key) }); len(waiting) > 0 {
 		d.log.Warn("these changes need a restart", "settings", waiting)
 	}

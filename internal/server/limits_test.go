@@ -239,7 +239,7 @@ func TestLimitOfDeadlineTriesAndRetention(t *testing.T) {
 		r.Provision(&pb.Device{Endpoint: "sleeper", Binding: "UQ"})
 		tried, waiting := r.Do(readSpec()), r.Do(rig.Request("sleeper", pb.Code_CODE_GET, "/a", ""))
 		rig.Pass(day - time.Second)
-		names(t, r.Expect(tried, "failed/no_response").Detail, "(tries)")
+		names(t, r.Expect(tried, "failed/no_response").Detail, "the setting tries")
 		same(t, "tries", len(p.Take()), 4)
 		r.Expect(waiting, "queued")
 		rig.Pass(time.Second)

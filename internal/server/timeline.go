@@ -115,6 +115,12 @@ func words(value fmt.Stringer, prefix string) string {
 	return strings.ReplaceAll(strings.ToLower(strings.TrimPrefix(value.String(), prefix)), "_", " ")
 }
 
+var changeTexts = map[pb.Change]string{
+	pb.Change_CHANGE_UPDATED: "device updated its registration",
+	pb.Change_CHANGE_EXPIRED: "the registration expired",
+	pb.Change_CHANGE_AWAKE:   "heard from: the device is awake",
+}
+
 func eventText(e *pb.Event) string {
 	switch kind := e.Kind.(type) {
 	case *pb.Event_Request:
@@ -124,10 +130,7 @@ func eventText(e *pb.Event) string {
 	case *pb.Event_LateResponse:
 		return fmt.Sprintf("late response to operation %d", kind.LateResponse.OperationId)
 	case *pb.Event_Device:
-		if kind.Device.Change == pb.Change_CHANGE_AWAKE {
-			return "heard from: the device is awake"
-		}
-		return "device " + words(kind.Device.Change, "CHANGE_")
+		return cmp.Or(changeTexts[kind.Device.Change], "device "+words(kind.Device.Change, "CHANGE_"))
 	case *pb.Event_Pfod:
 		return fmt.Sprintf("pfod data %q", kind.Pfod.GetAlert()+string(kind.Pfod.GetRaw()))
 	}
@@ -156,7 +159,7 @@ func messageEntry(m *record.Message) *pb.TimelineEntry {
 
 func summary(p *pb.SmsPart) string {
 	if p == nil {
-		return "not sealed yet"
+		return "waiting for a secure session"
 	}
 	return strings.ToValidUTF8(inspect.Line(record.Part(p)), "\uFFFD")
 }

@@ -48,6 +48,8 @@ type Config struct {
 
 	// origins tells, for errors, where each setting was given.
 	origins map[string]string
+	// warnings are those of the settings as they were written.
+	warnings []string
 	// itemOrigins does so for each item of a list in a file.
 	itemOrigins map[string][]string
 }
@@ -156,6 +158,7 @@ func (c *Config) check() error {
 	if c.HTTPReadTimeout <= 0 {
 		faults = append(faults, c.Fault("http_read_timeout", errors.New("must be above zero")))
 	}
+	c.warnings = c.Settings.Warnings()
 	normalized, err := c.Normalized()
 	c.Settings = normalized
 	if joined, ok := err.(interface{ Unwrap() []error }); ok {
@@ -168,6 +171,9 @@ func (c *Config) check() error {
 	}
 	return errors.Join(faults...)
 }
+
+// Warnings tells of settings that are valid, but unlikely to be meant.
+func (c *Config) Warnings() []string { return c.warnings }
 
 // Changed returns the keys of the settings in which c and other differ.
 func (c *Config) Changed(other *Config) []string {

@@ -102,13 +102,13 @@ func (t try) Accepted(reportDue bool) {
 	tx, op, m := t.peer.Tx, t.op, t.message
 	op.Api.Delivery = pb.Delivery_DELIVERY_ACCEPTED
 	op.MayHaveRun = op.MayHaveRun || m.CarriesEffect
-	detail := fmt.Sprintf("sent %d SMS by %s", m.Api.Segments, m.Api.Bearer)
+	detail := fmt.Sprintf("sent %d SMS (bearer: %s)", m.Api.Segments, m.Api.Bearer)
 	switch {
 	case op.Goal == record.Goal_GOAL_ACCEPTED:
 		t.lifecycle.Finish(tx, op, sent, pb.Reason_REASON_ACCEPTED, detail)
 		return
 	case op.Goal == record.Goal_GOAL_DELIVERED:
-		detail += "; waiting for the status report"
+		detail += "; waiting for the delivery report"
 	case outbox.IsHeld(m) && (op.Goal == record.Goal_GOAL_RESPONSE || reportDue || holds(t.peer, op)):
 		detail += "; " + t.awaitHeld()
 	case op.Goal == record.Goal_GOAL_HEARD:

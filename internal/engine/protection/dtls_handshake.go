@@ -6,6 +6,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/framing"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/dtlssms"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 	"github.com/lwm2msms/lwm2m-sms/internal/settings"
 	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
@@ -124,7 +125,8 @@ func (d dtlsMode) handshakeDue(a *record.Association) {
 		err = d.sendClientFlight(a, flight(), record.Hold_HOLD_ALWAYS)
 		d.explain(waiting, absentWords)
 	case spent:
-		err = fmt.Errorf("the DTLS handshake got no valid answer in %d tries: the device is out of reach, or has another identity or key", a.Tries)
+		err = fmt.Errorf("the DTLS handshake got no valid answer in %s: the device is out of reach, or has another identity or key",
+			textfile.Plural(a.Tries, "try"))
 	case int(a.Tries)+1 == d.Settings.Tries && !p.Answered() && !p.Established():
 		// Where no report can tell that the device is absent, the last ClientHello waits for it.
 		err = d.sendClientFlight(a, flight(), record.Hold_HOLD_WITHOUT_REPORTS)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/codec/sms"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/payload"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 )
 
 // String returns the description a field a line, safe to print on a terminal.
@@ -82,7 +83,7 @@ func Line(part sms.Part) string {
 		const shown = 160
 		s = fmt.Sprintf("text %.*q", shown, *p.Text)
 		if n := len([]rune(*p.Text)); n > shown {
-			s += fmt.Sprintf(" and %d more characters", n-shown)
+			s += " and " + textfile.Plural(n-shown, "more character")
 		}
 	case p.Text != nil: // perhaps a piece of encoded CoAP
 		s = fmt.Sprintf("%d-character text", len([]rune(*p.Text)))

@@ -85,6 +85,18 @@ func FormatDuration(d time.Duration) string {
 	return d.String()
 }
 
+// Plural writes a count with its noun: "1 trigger", "2 triggers", "2 tries".
+func Plural[N ~int | ~int32 | ~int64 | ~uint32 | ~uint64](n N, noun string) string {
+	stem, endsInY := strings.CutSuffix(noun, "ry")
+	switch {
+	case n == 1:
+		return "1 " + noun
+	case endsInY:
+		return fmt.Sprintf("%d %sries", n, stem)
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
+}
+
 // Hex reads bytes in hexadecimal, with or without "0x", spaces, colons and dashes.
 func Hex(s string) ([]byte, error) {
 	digits := strings.NewReplacer("0x", "", ":", "", "-", "").Replace(strings.ToLower(strings.Join(strings.Fields(s), "")))
