@@ -73,6 +73,7 @@ func TestFileIsReadHoweverItWasSaved(t *testing.T) {
 		"Windows":              "\uFEFF" + changed("\n", "\r\n"),
 		"UTF-16":               string(wide),
 		"Latin-1":              changed("UTF-8", "ISO-8859-1", "Ö", "\xD6"),
+		"Mac":                  changed("UTF-8", "macintosh", "Ö", "\x85"),
 		"saved again as UTF-8": changed("UTF-8", "ISO-8859-1"),
 		"loose":                "\n" + changed("Flows", "\n <![CDATA[Flows]]>&nbsp;", "Unsigned Integer", " unsigned integer ", "33000", " 33000\n"),
 		"namespace":            changed("xmlns:xsi", "xmlns"),

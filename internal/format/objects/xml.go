@@ -1,6 +1,7 @@
 package objects
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/xml"
 	"errors"
@@ -12,7 +13,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/htmlindex"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
@@ -52,15 +53,29 @@ type (
 	}
 )
 
-var declaresLatin1 = regexp.MustCompile(`(?i)^\s*<\?xml[^>]*encoding\s*=\s*["'](iso-8859-1|latin-?1|windows-1252|cp1252)["']`)
+var declaredEncoding = regexp.MustCompile(`^\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)["']`)
+
+// fromCodePage returns a file in UTF-8, if it is in a code page that it declares.
+// An editor that saves as UTF-8 leaves the declaration as it was, so such a file stays.
+func fromCodePage(data []byte) []byte {
+	declared := declaredEncoding.FindSubmatch(data)
+	if declared == nil || utf8.Valid(data) {
+		return data
+	}
+	page, err := htmlindex.Get(string(declared[1]))
+	if err != nil {
+		return data
+	}
+	decoded, err := page.NewDecoder().Bytes(data)
+	if err != nil || bytes.ContainsRune(decoded, utf8.RuneError) {
+		return data
+	}
+	return decoded
+}
 
 // parse returns the definitions in a file.
 func parse(data []byte) ([]definition, error) {
-	// An editor that saves as UTF-8 leaves the declaration as it was.
-	if !utf8.Valid(data) && declaresLatin1.Match(data) {
-		data, _ = charmap.Windows1252.NewDecoder().Bytes(data) // every byte has a character
-	}
-	content, err := textfile.Decode(data)
+	content, err := textfile.Decode(fromCodePage(data))
 	if err != nil {
 		return nil, err
 	}

@@ -36,6 +36,7 @@ const (
 	cborMap        = 5
 	cborIndefinite = 31
 	cborDouble     = 0xFB
+	cborEpochTag   = 1
 	cborDecimalTag = 4
 )
 

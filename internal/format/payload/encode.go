@@ -52,6 +52,9 @@ func Encode(catalog *objects.Catalog, req *pb.EncodeValueRequest) (*pb.EncodeVal
 	if req.ContentFormat == nil && r.Type == typeOpaque {
 		format = formatOpaque
 	}
+	if r.Type == typeTime && format == formatCBOR {
+		value = cbor.Tag{Number: cborEpochTag, Content: value} // Leshan refuses a bare number here
+	}
 	body, err := encodeAs(format, "/"+strings.Trim(req.Path, "/"), path, value)
 	if err != nil {
 		return nil, fmt.Errorf("%s %w", subject, err)

@@ -71,6 +71,13 @@ func TestTLVIsWrittenAsTheSpecificationAndAnjayWriteIt(t *testing.T) {
 		"/33605/1/10=00ff10", "/33605/1/12=-42", "/33605/1/13=true", "/33605/1/14=21.5", "/33605/1/16=3:0", "/33605/1/18=21.7")
 }
 
+func TestTimeInCBORHasItsTag(t *testing.T) {
+	// RFC 8949, appendix A.
+	if got := encoded(t, nil, "/3/0/13", "2013-03-21T20:04:00Z", formatCBOR); string(got) != "\xC1\x1A\x51\x4B\x67\xB0" {
+		t.Errorf("got %x", got)
+	}
+}
+
 func TestTsharkReadsWrittenTLV(t *testing.T) {
 	// A PUT with Content-Format 11542.
 	const head = "\x40\x03\x00\x01\xC2\x2D\x16\xFF"
@@ -78,7 +85,7 @@ func TestTsharkReadsWrittenTLV(t *testing.T) {
 	var packets []tshark.Packet
 	var want []string
 	for _, c := range [][3]string{
-		{"/1/0/1", "128", "3 1 0080"}, {"/1/0/1", "-129", "3 1 ff7f"}, {"/1/0/1", "2147483648", "3 1 0000000080000000"}, {"/1/0/17", "200", "3 17 c8"},
+		{"/1/0/1", "128", "3 1 0080"}, {"/1/0/1", "-129", "3 1 ff7f"}, {"/1/0/1", "2147483648", "3 1 0000000080000000"}, {"/1/0/17", "200", "3 17 00c8"},
 		{"/3308/0/5900", "21.5", "3 5900 41ac0000"}, {"/1/0/25/300", "1.1", "1 300 312e31"}, {"/3/0/15", long, "3 15 " + hex.EncodeToString([]byte(long))},
 	} {
 		packets = append(packets, tshark.Packet{Data: append([]byte(head), encoded(t, nil, c[0], c[1], formatTLV)...)})

@@ -189,7 +189,7 @@ func encodeTLV(path ids, value any) []byte {
 	return append(append(head, length...), data...)
 }
 
-// tlvData gives a number the fewest bytes that hold it.
+// tlvData gives a number the fewest bytes that hold it with its sign.
 func tlvData(value any) []byte {
 	switch v := value.(type) {
 	case int64:
@@ -199,11 +199,11 @@ func tlvData(value any) []byte {
 		}
 		return b
 	case uint64:
-		b := binary.BigEndian.AppendUint64(nil, v)
-		for len(b) > 1 && unsigned(b[len(b)/2:]) == v {
-			b = b[len(b)/2:]
+		// Leshan takes the top bit for a sign, so it stays clear where it can.
+		if v <= math.MaxInt64 {
+			return tlvData(int64(v))
 		}
-		return b
+		return binary.BigEndian.AppendUint64(nil, v)
 	case float64:
 		if float64(float32(v)) == v {
 			return binary.BigEndian.AppendUint32(nil, math.Float32bits(float32(v)))

@@ -1,10 +1,10 @@
 package payload
 
 import (
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/format/objects"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
@@ -156,7 +156,20 @@ func describe(catalog *objects.Catalog, e entry) *pb.ResourceValue {
 // holdsKeys is true of the objects Security, OSCORE and COSE.
 func holdsKeys(object uint16) bool { return object == 0 || object == 21 || object == 23 }
 
-var secretName = regexp.MustCompile(`(?i)secret|pass(word|phrase|code)|key\b|\b(keys|psk|pin|puk|token)\b`)
+var (
+	secretEndings = []string{"secret", "password", "passphrase", "passcode", "key", "keys", "token"}
+	secretWords   = []string{"psk", "pin", "puk"}
+)
+
+// namesSecret goes word by word, as in "WPA Key Phrase" and "AppKey".
+func namesSecret(name string) bool {
+	for word := range strings.FieldsFuncSeq(strings.ToLower(name), func(r rune) bool { return !unicode.IsLetter(r) }) {
+		if slices.Contains(secretWords, word) || slices.ContainsFunc(secretEndings, func(end string) bool { return strings.HasSuffix(word, end) }) {
+			return true
+		}
+	}
+	return false
+}
 
 // isSecret judges the objects that hold keys by the built-in definitions alone,
 // so that no loaded file can bring a key out. Elsewhere it goes by the name.
@@ -167,7 +180,7 @@ func isSecret(path ids, v *pb.ResourceValue) bool {
 		return !known || r.Type != v.Type || r.Type == typeOpaque
 	}
 	isPIN := strings.EqualFold(v.Name, "PIN")
-	return isPIN || (v.Type == typeString || v.Type == typeOpaque || v.Type == typeNone) && secretName.MatchString(v.Name)
+	return isPIN || (v.Type == typeString || v.Type == typeOpaque || v.Type == typeNone) && namesSecret(v.Name)
 }
 
 // sensorUnits is the resource that gives the unit of its instance's measurements.

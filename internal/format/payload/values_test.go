@@ -255,3 +255,13 @@ func FuzzValues(f *testing.F) {
 	f.Add("/", uint32(formatSenMLCBOR), []byte("\x81\xA3\x21\x65/3/0/\x00\x619\x02\x05"))
 	f.Fuzz(checkValues)
 }
+
+func BenchmarkValues(b *testing.B) {
+	for path, m := range map[string]*pb.CoapMessage{"/3/0/0": content(formatText, "Example Meters"), "/3/0": content(formatTLV, specDevice)} {
+		b.Run(path, func(b *testing.B) {
+			for b.Loop() {
+				Values(nil, path, m)
+			}
+		})
+	}
+}
