@@ -3,6 +3,7 @@
 package main
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -55,7 +56,8 @@ func TestSchemathesisFindsNoFaultInTheHTTPAPI(t *testing.T) {
 	run := u.spawn(exec.Command(schemathesis, "--config-file", settings, "run", c.url+"/v1/openapi.json", "--header", "Authorization: Bearer "+c.token))
 	<-run.done // a busy machine may need longer than patience
 	report := run.stdout.String()
-	if run.wait() != 0 || !regexp.MustCompile(`Tested: 22\b`).MatchString(report) {
+	routes := strings.Count(c.ok("GET /v1/openapi.json", ""), `"operationId"`)
+	if run.wait() != 0 || routes == 0 || !regexp.MustCompile(fmt.Sprintf(`Tested: %d\b`, routes)).MatchString(report) {
 		t.Errorf("%s\n%s", report, &run.stderr)
 	}
 }
