@@ -11,6 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/lwm2msms/lwm2m-sms/modem"
 	"github.com/lwm2msms/lwm2m-sms/modem/internal/params"
 	"github.com/lwm2msms/lwm2m-sms/modem/internal/webhook"
@@ -23,6 +25,8 @@ type bearer struct {
 	*webhook.Link
 	account *url.Userinfo
 	path    string
+	// fetches paces the reading of the log of messages.
+	fetches *rate.Limiter
 }
 
 // Open returns the bearer for twilio://sid:token@?source=NUMBER.
@@ -46,7 +50,7 @@ func newBearer(u *url.URL, o modem.Options) (*bearer, error) {
 	if u.Host != "" {
 		q.Failf("the URL takes no host; base gives another server")
 	}
-	b := &bearer{account: u.User, path: "/2010-04-01/Accounts/" + url.PathEscape(sid)}
+	b := &bearer{account: u.User, path: "/2010-04-01/Accounts/" + url.PathEscape(sid), fetches: rate.NewLimiter(fetchRate, fetchRate)}
 	var err error
 	b.Link, err = webhook.New(q, webhook.Provider{
 		Name:   "twilio",
@@ -61,6 +65,9 @@ func newBearer(u *url.URL, o modem.Options) (*bearer, error) {
 		Inbound: inbound,
 		Report:  b.report,
 		Answer:  "<Response/>",
+
+		FetchReport:  b.fetchReport,
+		FetchInbound: b.fetchInbound,
 	}, o)
 	return b, err
 }

@@ -1,8 +1,11 @@
 package webhook
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -17,8 +20,14 @@ import (
 	"github.com/lwm2msms/lwm2m-sms/modem"
 )
 
-// maxBody bounds what is read of a reply or a call.
-const maxBody = 64 << 10
+const (
+	// maxBody bounds what is read of a reply or a call.
+	maxBody = 64 << 10
+	// maxList is that bound for a page of a list.
+	maxList = 32 << 20
+	// shortestToken is the fewest characters that cannot turn up in a reply by chance.
+	shortestToken = 8
+)
 
 // The remedies that the providers share.
 const (
@@ -30,17 +39,17 @@ const (
 
 // newClient returns a client that sends a request at most once. net/http
 // replays one only on a reused connection, over HTTP/2 or after a redirect.
-func newClient() *http.Client {
+func newClient(transport http.RoundTripper) *http.Client {
 	var http1 http.Protocols
 	http1.SetHTTP1(true)
 	return &http.Client{
-		Transport: &http.Transport{
+		Transport: cmp.Or[http.RoundTripper](transport, &http.Transport{
 			Proxy:                  http.ProxyFromEnvironment,
 			DisableKeepAlives:      true,
 			Protocols:              &http1,
 			MaxResponseHeaderBytes: maxBody,
 			TLSClientConfig:        &tls.Config{MinVersion: tls.VersionTLS12, ClientSessionCache: tls.NewLRUClientSessionCache(1)},
-		},
+		}),
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
 }
@@ -52,11 +61,20 @@ type Request struct {
 	Form url.Values
 	// Basic, if set, is sent as Basic authentication.
 	Basic *url.Userinfo
+	// Token, if set, is sent as a bearer token, and masked in the reply.
+	Token string
+	// JSON, if set, is the body.
+	JSON any
+	// List allows a long reply.
+	List bool
+	// Login keeps a successful reply out of the trace.
+	Login bool
 }
 
 // Reply is the provider's answer.
 type Reply struct {
 	Code       int
+	Header     http.Header
 	Body       []byte
 	RetryAfter time.Duration
 }
@@ -70,7 +88,11 @@ func (l *Link) Do(ctx context.Context, r Request) (Reply, error) {
 		GotConn: func(httptrace.GotConnInfo) { connected.Store(true) },
 	}), r)
 	if l.trace {
-		l.log.Info("request", "method", r.Method, "path", r.Path, "status", reply.Code, "reply", l.mask(string(reply.Body)))
+		shown := string(reply.Body)
+		if r.Login && reply.Code < http.StatusBadRequest {
+			shown = "***"
+		}
+		l.log.Info("request", "method", r.Method, "path", r.Path, "status", reply.Code, "reply", l.mask(shown))
 	}
 	// A url.Error quotes the URL, and Kannel's holds the password.
 	if e, ok := errors.AsType[*url.Error](err); ok {
@@ -94,12 +116,23 @@ func (l *Link) exchange(ctx context.Context, r Request) (Reply, error) {
 	if r.Method == http.MethodGet && body != "" {
 		target, body = target+"?"+body, ""
 	}
+	contentType := "application/x-www-form-urlencoded"
+	if r.JSON != nil {
+		data, err := json.Marshal(r.JSON)
+		if err != nil {
+			return Reply{}, err
+		}
+		body, contentType = string(data), "application/json"
+	}
 	req, err := http.NewRequestWithContext(ctx, r.Method, target, strings.NewReader(body))
 	if err != nil {
 		return Reply{}, err
 	}
 	if body != "" {
-		req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
+		req.Header.Set("Content-Type", contentType)
+	}
+	if r.Token != "" {
+		req.Header.Set("Authorization", "Bearer "+r.Token)
 	}
 	if password, ok := r.Basic.Password(); ok {
 		req.SetBasicAuth(r.Basic.Username(), password)
@@ -109,9 +142,22 @@ func (l *Link) exchange(ctx context.Context, r Request) (Reply, error) {
 		return Reply{}, err
 	}
 	defer resp.Body.Close()
-	data, err := io.ReadAll(io.LimitReader(resp.Body, maxBody))
-	return Reply{Code: resp.StatusCode, Body: data, RetryAfter: retryAfter(resp.Header.Get("Retry-After"), time.Now())}, err
+	if date, err := http.ParseTime(resp.Header.Get("Date")); err == nil {
+		l.skew.Store(int64(time.Until(date)))
+	}
+	limit := int64(maxBody)
+	if r.List {
+		limit = maxList
+	}
+	data, err := io.ReadAll(io.LimitReader(resp.Body, limit))
+	if len(r.Token) >= shortestToken {
+		data = bytes.ReplaceAll(data, []byte(r.Token), []byte("***"))
+	}
+	return Reply{Code: resp.StatusCode, Header: resp.Header, Body: data, RetryAfter: retryAfter(resp.Header.Get("Retry-After"), time.Now())}, err
 }
+
+// Now returns the time on the provider's clock, as its last reply gave it. It may be a second or two behind.
+func (l *Link) Now() time.Time { return time.Now().Add(time.Duration(l.skew.Load())).UTC() }
 
 // retryAfter reads seconds or a date (RFC 9110 §10.2.3).
 func retryAfter(value string, now time.Time) time.Duration {

@@ -6,11 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"net"
 	"net/http"
 	"net/url"
 	"path"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -51,6 +53,20 @@ type Provider struct {
 	InQuery bool
 	// Answer is the XML body of a successful call, if the provider wants one.
 	Answer string
+	// JSON is set if every call's body is JSON, whatever its Content-Type says.
+	JSON bool
+	// Complete, if set, adds to an inbound message what its call leaves out. After
+	// an error the provider is asked to call again.
+	Complete func(context.Context, Call, *modem.Inbound) error
+	// Maintain, if set, runs beside the link from the first probe that passes.
+	Maintain func(context.Context)
+	// FetchReport and FetchInbound are set if the API keeps what the webhook may
+	// miss. FetchReport returns the state of one message. FetchInbound runs until
+	// its context ends.
+	FetchReport  func(context.Context, modem.Awaited) (modem.Report, error)
+	FetchInbound func(context.Context, *CatchUp)
+	// Transport, if set, stands in for the network in a test.
+	Transport http.RoundTripper
 }
 
 // Link is the modem.Bearer of a Provider.
@@ -69,9 +85,17 @@ type Link struct {
 	lost chan error
 	// accepted is set when the provider takes a message, and cleared when it is lost.
 	accepted atomic.Bool
+	// skew is how far the provider's clock is ahead of ours.
+	skew atomic.Int64
+	// poll is the time between two looks for what the webhook has missed, or 0 for none.
+	poll time.Duration
+	// stored holds the latest messages and reports that need not be fetched.
+	stored recent
 
 	mu     sync.Mutex
 	status modem.Status
+	// troubles holds, for each task beside the link, why it last failed.
+	troubles map[string]string
 }
 
 var secretForm = regexp.MustCompile(`^[\w-]{16,}$`)
@@ -84,13 +108,21 @@ func New(q *params.Reader, p Provider, o modem.Options) (*Link, error) {
 		secret:  q.Secret("secret"),
 		timeout: q.Duration("timeout", 30*time.Second),
 		backoff: q.Duration("backoff", time.Minute),
-		client:  newClient(),
+		client:  newClient(p.Transport),
 		log:     cmp.Or(o.Logger, slog.New(slog.DiscardHandler)),
 		trace:   o.Trace,
 		lost:    make(chan error, 1),
+
+		troubles: map[string]string{},
 	}
 	listen := q.String("listen", "")
 	l.address = listen
+	if p.FetchInbound != nil {
+		l.poll = q.Duration("poll", time.Minute)
+		if !q.Bool("catch_up", true) || listen == "" {
+			l.poll = 0
+		}
+	}
 	base := q.String("base", p.Base)
 	hosted := p.Hosted && base == p.Base
 	p.Base = strings.TrimSuffix(base, "/")
@@ -103,7 +135,7 @@ func New(q *params.Reader, p Provider, o modem.Options) (*Link, error) {
 	case hosted && isPrivate(hook):
 		// Twilio refuses every message whose callback it cannot call.
 		p.Can.Reports = false
-		l.warning = "the provider cannot reach the webhook's private address, so no reports are asked for and no message can arrive; set public to the webhook's URL on the internet"
+		l.warning = "the provider cannot reach the webhook's private address, so no reports are asked for and no message can arrive by it; set public to the webhook's URL on the internet"
 	case !p.Hosted && isLoopback(hook) && !isLoopback(p.Base):
 		l.warning = "the webhook has a loopback address, which a provider on another machine cannot reach; check listen and public"
 	}
@@ -206,12 +238,27 @@ func (l *Link) Run(ctx context.Context, sink modem.Sink) {
 	}
 	defer l.set(sink, errors.New("stopped"))
 	pauses := backoff.ExponentialBackOff{InitialInterval: min(time.Second, l.backoff), MaxInterval: l.backoff, Multiplier: 2}
+	catchUp := l.newCatchUp(sink)
+	startMaintain := sync.OnceFunc(func() {
+		if l.provider.Maintain != nil {
+			wg.Go(func() { l.provider.Maintain(ctx) })
+		}
+	})
+	startCatchUp := sync.OnceFunc(func() {
+		if catchUp != nil {
+			// The first probe has shown the provider's clock, if the provider can be reached.
+			catchUp.began = l.Now()
+			wg.Go(func() { catchUp.run(ctx) })
+		}
+	})
 	for {
 		err := l.probe(ctx)
 		if ctx.Err() != nil {
 			return
 		}
+		startCatchUp()
 		if err == nil {
+			startMaintain()
 			l.set(sink, nil)
 			since := time.Now()
 			select {
@@ -226,9 +273,7 @@ func (l *Link) Run(ctx context.Context, sink modem.Sink) {
 		}
 		l.log.Warn("provider is unusable", "cause", err)
 		l.set(sink, err)
-		select {
-		case <-time.After(pauses.NextBackOff()):
-		case <-ctx.Done():
+		if !Sleep(ctx, pauses.NextBackOff()) {
 			return
 		}
 	}
@@ -271,7 +316,37 @@ func (l *Link) set(sink modem.Sink, cause error) {
 func (l *Link) Status() modem.Status {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.status
+	status := l.status
+	if status.State == modem.Ready && len(l.troubles) > 0 {
+		status.Detail = strings.Join(slices.Sorted(maps.Values(l.troubles)), "; ")
+	}
+	return status
+}
+
+// Trouble shows in the status that a task such as "fetch missed SMS" fails, or with nil that it works again.
+func (l *Link) Trouble(task string, cause error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if cause == nil {
+		delete(l.troubles, task)
+		return
+	}
+	if l.troubles[task] == "" {
+		l.log.Warn("cannot "+task, "cause", cause)
+	}
+	l.troubles[task] = fmt.Sprintf("cannot %s: %v", task, cause)
+}
+
+// Log returns the bearer's logger.
+func (l *Link) Log() *slog.Logger { return l.log }
+
+// Sleep waits, and reports whether ctx has lasted.
+func Sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
 }
 
 // Capabilities implements modem.Bearer.

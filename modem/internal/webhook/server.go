@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/subtle"
 	"encoding/json"
+	"errors"
 	"io"
 	"log/slog"
 	"net/http"
@@ -12,6 +13,7 @@ import (
 	"strings"
 	"sync"
 	"time"
+	"unicode/utf8"
 
 	"github.com/lwm2msms/lwm2m-sms/modem"
 )
@@ -86,7 +88,8 @@ func (l *Link) handle(ctx context.Context, sink modem.Sink, w http.ResponseWrite
 	if r.URL.RawQuery != "" {
 		call.URL += "?" + r.URL.RawQuery
 	}
-	call.Values, err = fields(r.URL.RawQuery, r.Header.Get("Content-Type"), body)
+	isJSON := l.provider.JSON || strings.HasPrefix(r.Header.Get("Content-Type"), "application/json")
+	call.Values, err = fields(r.URL.RawQuery, isJSON, body)
 	sound := err == nil
 	if !sound && l.provider.Verify != nil {
 		// Without all of its fields the signature cannot show whose call it is.
@@ -103,7 +106,7 @@ func (l *Link) handle(ctx context.Context, sink modem.Sink, w http.ResponseWrite
 	// A report is known by its fields, since an account may send reports to the URL for messages.
 	if report := l.provider.Report(call.Values); report.ID != "" && report.State != 0 {
 		report.Detail = l.mask(report.Detail)
-		err = sink.Report(ctx, report)
+		err = l.report(ctx, sink, report)
 	} else {
 		m := l.inbound(hook, call, sound)
 		if m.Fault != "" {
@@ -112,7 +115,7 @@ func (l *Link) handle(ctx context.Context, sink modem.Sink, w http.ResponseWrite
 				m.Raw = []byte(r.URL.RawQuery)
 			}
 		}
-		err = sink.Receive(ctx, m)
+		err = l.receive(ctx, sink, call, m)
 	}
 	if err != nil {
 		l.log.Warn("webhook call not stored", "cause", err)
@@ -123,6 +126,27 @@ func (l *Link) handle(ctx context.Context, sink modem.Sink, w http.ResponseWrite
 		w.Header().Set("Content-Type", "text/xml")
 		_, _ = io.WriteString(w, l.provider.Answer)
 	}
+}
+
+func (l *Link) report(ctx context.Context, sink modem.Sink, r modem.Report) error {
+	err := sink.Report(ctx, r)
+	if err == nil && r.State != modem.Pending && l.poll > 0 {
+		l.stored.add(reportKey(r.ID))
+	}
+	return err
+}
+
+func (l *Link) receive(ctx context.Context, sink modem.Sink, call Call, m modem.Inbound) error {
+	if l.provider.Complete != nil && m.Fault == "" {
+		if err := l.provider.Complete(ctx, call, &m); err != nil {
+			return err
+		}
+	}
+	err := sink.Receive(ctx, m)
+	if err == nil && l.poll > 0 {
+		l.stored.add(m.Key)
+	}
+	return err
 }
 
 const badFields = "the fields are neither a form nor a JSON object"
@@ -139,15 +163,23 @@ func (l *Link) inbound(hook string, call Call, sound bool) modem.Inbound {
 	return m
 }
 
-func fields(query, contentType string, body []byte) (url.Values, error) {
+func fields(query string, isJSON bool, body []byte) (url.Values, error) {
 	if len(body) == 0 {
 		return url.ParseQuery(query)
 	}
-	if !strings.HasPrefix(contentType, "application/json") {
+	if !isJSON {
 		return url.ParseQuery(string(body))
 	}
+	return Fields(body)
+}
+
+// Fields returns the members of a JSON object. One that is no string keeps its JSON form.
+func Fields(body []byte) (url.Values, error) {
 	var object map[string]json.RawMessage
 	err := json.Unmarshal(body, &object)
+	if err == nil && !utf8.Valid(body) {
+		err = errors.New("the JSON is not UTF-8") // it would be read with other characters
+	}
 	values := url.Values{}
 	for name, raw := range object {
 		var s string

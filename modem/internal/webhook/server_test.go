@@ -13,16 +13,16 @@ import (
 // checkFields wants the same values from a query, a form and a JSON object.
 func checkFields(t *testing.T, name, value string) {
 	want := url.Values{name: {value}}
-	calls := [][3]string{{want.Encode(), "", ""}, {"other=1", "application/x-www-form-urlencoded", want.Encode()}}
+	calls := [][3]string{{want.Encode(), "", ""}, {"other=1", "form", want.Encode()}}
 	if object, _ := json.Marshal(map[string]string{name: value}); utf8.ValidString(name) && utf8.ValidString(value) {
-		calls = append(calls, [3]string{"", "application/json; charset=utf-8", string(object)})
+		calls = append(calls, [3]string{"", "json", string(object)})
 	}
 	for _, c := range calls {
-		if got, err := fields(c[0], c[1], []byte(c[2])); err != nil || !maps.EqualFunc(got, want, slices.Equal) {
+		if got, err := fields(c[0], c[1] == "json", []byte(c[2])); err != nil || !maps.EqualFunc(got, want, slices.Equal) {
 			t.Fatalf("%q gave %q, %v", c, got, err)
 		}
 	}
-	if got, err := fields("", "application/json", []byte(value)); value != "" && err == nil && !json.Valid([]byte(value)) {
+	if got, err := fields("", true, []byte(value)); value != "" && err == nil && !json.Valid([]byte(value)) {
 		t.Fatalf("%q passed for JSON: %q", value, got)
 	}
 }

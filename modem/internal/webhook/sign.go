@@ -8,11 +8,13 @@ import (
 	"crypto/sha512"
 	"encoding/base64"
 	"encoding/hex"
+	"encoding/json"
 	"hash"
 	"maps"
 	"net/url"
 	"slices"
 	"strings"
+	"time"
 )
 
 // TwilioSignature returns the X-Twilio-Signature of a call.
@@ -47,4 +49,53 @@ func VonageSignature(method, secret string, values url.Values) string {
 	mac := hmac.New(h, []byte(secret))
 	mac.Write(text)
 	return hex.EncodeToString(mac.Sum(nil))
+}
+
+// clockTolerance is how long after its expiry a token is still taken.
+const clockTolerance = 5 * time.Minute
+
+var jwtMACs = map[string]func() hash.Hash{"HS256": sha256.New, "HS384": sha512.New384, "HS512": sha512.New}
+
+// JWTClaims are the times of a JSON Web Token (RFC 7519 §4.1), in seconds since 1970, or 0.
+type JWTClaims struct {
+	Expires float64 `json:"exp"`
+	Issued  float64 `json:"iat"`
+}
+
+// ClaimsOf reads a token without checking it. What is no JWT has no claims.
+func ClaimsOf(token string) (claims JWTClaims) {
+	readJWT(token, 1, &claims)
+	return claims
+}
+
+func readJWT(token string, part int, into any) {
+	if parts := strings.Split(token, "."); len(parts) == 3 {
+		data, _ := base64.RawURLEncoding.DecodeString(parts[part])
+		_ = json.Unmarshal(data, into) // a fault leaves it empty
+	}
+}
+
+// SignJWT appends the signature to a token's header and claims. It returns "" if the algorithm is no HMAC.
+func SignJWT(algorithm, key, unsigned string) string {
+	h, ok := jwtMACs[algorithm]
+	if !ok {
+		return ""
+	}
+	mac := hmac.New(h, []byte(key))
+	mac.Write([]byte(unsigned))
+	return unsigned + "." + base64.RawURLEncoding.EncodeToString(mac.Sum(nil))
+}
+
+// VerifyJWT reports whether a token is signed with a key, and has not expired.
+func VerifyJWT(token, key string, now time.Time) bool {
+	var header struct {
+		Algorithm string `json:"alg"`
+	}
+	readJWT(token, 0, &header)
+	end := strings.LastIndex(token, ".")
+	if end < 0 || !Equal(token, SignJWT(header.Algorithm, key, token[:end])) {
+		return false
+	}
+	expires := ClaimsOf(token).Expires
+	return expires == 0 || float64(now.Add(-clockTolerance).Unix()) < expires
 }

@@ -1,8 +1,11 @@
 package webhook
 
 import (
+	"encoding/base64"
 	"net/url"
+	"strings"
 	"testing"
+	"time"
 )
 
 // The values are those of the providers' own SDK tests.
@@ -22,6 +25,30 @@ func TestSignaturesMatchTheSDKs(t *testing.T) {
 	} {
 		if got != want {
 			t.Errorf("got %s, want %s", got, want)
+		}
+	}
+}
+
+// The token and its key are those of RFC 7515 appendix A.1.
+func TestJWTIsTakenOnlyUnderItsKeyAndInItsTime(t *testing.T) {
+	const (
+		claims = "eyJpc3MiOiJqb2UiLA0KICJleHAiOjEzMDA4MTkzODAsDQogImh0dHA6Ly9leGFtcGxlLmNvbS9pc19yb290Ijp0cnVlfQ"
+		token  = "eyJ0eXAiOiJKV1QiLA0KICJhbGciOiJIUzI1NiJ9." + claims + ".dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk"
+	)
+	key, _ := base64.RawURLEncoding.DecodeString("AyM1SysPpbyDfgZld3umj1qzKObwVMkoqQ-EstJQLr_T-1qS0gZH75aKtMN3Yj0iPS4hcgUuTwjAzZr1Z9CAow")
+	inTime := time.Unix(1300819000, 0)
+	if !VerifyJWT(token, string(key), inTime) {
+		t.Error("the RFC's token is refused")
+	}
+	for what, taken := range map[string]bool{
+		"another key":    VerifyJWT(token, "other", inTime),
+		"an old token":   VerifyJWT(token, string(key), inTime.Add(time.Hour)),
+		"no token":       VerifyJWT("", string(key), inTime),
+		"no signature":   VerifyJWT("eyJhbGciOiJub25lIn0."+claims+".", string(key), inTime),
+		"changed claims": VerifyJWT(strings.Replace(token, claims, "e30", 1), string(key), inTime),
+	} {
+		if taken {
+			t.Errorf("%s is taken", what)
 		}
 	}
 }
