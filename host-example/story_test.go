@@ -15,6 +15,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/codec/coapsms"
 	"github.com/lwm2msms/lwm2m-sms/internal/daemon/simrun"
+	"github.com/lwm2msms/lwm2m-sms/internal/testkit/apispec"
 	"github.com/lwm2msms/lwm2m-sms/internal/testkit/testenv"
 	"github.com/lwm2msms/lwm2m-sms/modem/sim"
 	"github.com/lwm2msms/lwm2m-sms/modem/sim/atmodem"
@@ -101,7 +102,7 @@ func TestStoryOverEachBearer(t *testing.T) {
 		Close() error
 	}
 	account := smppsim.Account{Number: simrun.ServerNumber, User: "user", Password: "secret"}
-	listen := func(name string, n *sim.Network) (centre, error) {
+	listen := func(name, number string, n *sim.Network) (centre, error) {
 		switch name {
 		case "smpp":
 			return smppsim.Listen(n, smppsim.Config{Account: account})
@@ -110,11 +111,15 @@ func TestStoryOverEachBearer(t *testing.T) {
 		case "ucp":
 			return ucpsim.Listen(n, ucpsim.Config{Account: account})
 		}
-		return httpsim.Listen(n, httpsim.Config{Provider: name, Number: account.Number, User: account.User, Password: account.Password})
+		provider, err := httpsim.Listen(n, httpsim.Config{Provider: name, Number: number, User: account.User, Password: account.Password})
+		if err == nil {
+			provider.SetSIMs(meterNumber, absentNumber, trackerNumber)
+		}
+		return provider, err
 	}
 	var wg sync.WaitGroup
 	defer wg.Wait()
-	for name, textOnly := range map[string]bool{"at": false, "modemmanager": false, "smpp": false, "cimd": false, "ucp": false, "kannel": false, "vonage": true, "twilio": true} {
+	for name, textOnly := range map[string]bool{"at": false, "modemmanager": false, "smpp": false, "cimd": false, "ucp": false, "kannel": false, "vonage": true, "twilio": true, "1nce": false, "emnify": false} {
 		// The stories mostly wait, so they run side by side whatever -parallel says.
 		wg.Go(func() {
 			t.Run(name, func(t *testing.T) {
@@ -123,6 +128,11 @@ func TestStoryOverEachBearer(t *testing.T) {
 				fleet, encoding := simrun.Fleet{Meters: 2, Register: true, UDP: udp.LocalAddr().String(), Awake: time.Second}, pb.Encoding_ENCODING_BINARY
 				if textOnly {
 					fleet.Encoding, encoding = coapsms.Base64, pb.Encoding_ENCODING_BASE64
+				}
+				fleet.Server = simrun.ServerNumber
+				isCarrier := name == "1nce" || name == "emnify"
+				if isCarrier {
+					fleet.Server = simrun.ShortCode
 				}
 				world, err := simrun.Start(simrun.Config{
 					Network: sim.Config{ReportPending: true}, Fleet: fleet, Trouble: simrun.Trouble{OffDevices: 0.5, OffFirst: 2 * time.Second},
@@ -136,10 +146,13 @@ func TestStoryOverEachBearer(t *testing.T) {
 				case "modemmanager":
 					bearer = managedModemOn(t, world.Network)
 				default:
-					c, err := listen(name, world.Network)
+					c, err := listen(name, fleet.Server, world.Network)
 					check(t, err)
 					defer c.Close()
 					bearer = c.URL()
+				}
+				if isCarrier {
+					bearer = apispec.Proxy(t, bearer)
 				}
 
 				var out strings.Builder
@@ -161,7 +174,7 @@ func TestStoryOverEachBearer(t *testing.T) {
 				}
 				// The network's own count is what the operator would bill.
 				n := world.Network
-				expectStory(t, out.String(), fmt.Sprintf("In all: %d SMS out, %d in", n.Count(simrun.ServerNumber, ""), n.Count("", simrun.ServerNumber)))
+				expectStory(t, out.String(), fmt.Sprintf("In all: %d SMS out, %d in", n.Count(fleet.Server, ""), n.Count("", fleet.Server)))
 				log, absences := world.Device(absent).Log(), n.Absences(absentNumber)
 				if len(log) != 1 || log[0].Path != "/3/0/4" || len(absences) != 1 || log[0].Time.Before(absences[0].End) {
 					t.Errorf("the device that was off for %v carried out %v, want one Execute on its return", absences, log)

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"net"
 	"path/filepath"
+	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -20,7 +22,7 @@ import (
 
 type simCmd struct {
 	Modem      []string `placeholder:"NUMBER[=PATH|=HOST:PORT]" help:"A modem on a pseudo-terminal, with a link to it at PATH; or on a loopback TCP port. Devices and clients talk to the first. Without this and --smsc there is one, +15105550100. Repeatable."`
-	SMSC       []string `name:"smsc" placeholder:"KIND[:NUMBER][=HOST:PORT]" help:"An operator's or a provider's side of a bearer, on a loopback port: smpp, cimd, ucp, kannel, vonage or twilio. Without a modem, devices and clients talk to the first. Repeatable."`
+	SMSC       []string `name:"smsc" placeholder:"KIND[:NUMBER][=HOST:PORT]" help:"An operator's or a provider's side of a bearer, on a loopback port: smpp, cimd, ucp, kannel, vonage, twilio, 1nce or emnify. Without a modem, devices and clients talk to the first. Repeatable."`
 	CoapServer []string `placeholder:"NUMBER=HOST:PORT" help:"Put the UDP CoAP server at this address behind a number. Repeatable."`
 	CoapClient []string `placeholder:"NUMBER=HOST:PORT" help:"Listen here for a UDP CoAP client, and send its messages from a number. Repeatable."`
 	Quiet      bool     `short:"q" help:"Do not print each SMS."`
@@ -117,6 +119,11 @@ func (c *simCmd) ports() (ports []simPort, err error) {
 		case named:
 			if number, err = phone.Normalize(number, ""); err != nil {
 				return nil, usagef("--smsc: %v", err)
+			}
+		case kind == "1nce", kind == "emnify":
+			number = simrun.ShortCode
+			if slices.ContainsFunc(ports, func(p simPort) bool { return p.number == number }) {
+				number += strconv.Itoa(len(ports))
 			}
 		case len(ports) == 0:
 			number = simrun.ServerNumber

@@ -16,6 +16,7 @@ import (
 var checkURLs = map[string]string{
 	"at": "/dev/null?", "at+tcp": "127.0.0.1:1?", "sim": "?", "modemmanager": "?",
 	"kannel": "user:password@127.0.0.1:1?source=4000&", "twilio": "user:password@?source=4000&", "vonage": "user:password@?source=4000&",
+	"carrier+1nce": "user:password@?source=4000&", "carrier+emnify": ":token@?source=4000&",
 }
 
 func TestReleasedBearerURLsHold(t *testing.T) {

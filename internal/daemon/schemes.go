@@ -6,6 +6,7 @@ import (
 	"github.com/lwm2msms/lwm2m-sms/internal/daemon/simrun"
 	"github.com/lwm2msms/lwm2m-sms/modem"
 	"github.com/lwm2msms/lwm2m-sms/modem/at"
+	"github.com/lwm2msms/lwm2m-sms/modem/carrier"
 	"github.com/lwm2msms/lwm2m-sms/modem/cimd"
 	"github.com/lwm2msms/lwm2m-sms/modem/kannel"
 	"github.com/lwm2msms/lwm2m-sms/modem/modemmanager"
@@ -38,7 +39,9 @@ var schemes = map[string]scheme{
 	"twilio": {twilio.Open, twilio.Check},
 	"sim":    {simrun.OpenBearer, simrun.CheckBearer},
 
-	"modemmanager": connectsOnRun(modemmanager.Open),
+	"modemmanager":   connectsOnRun(modemmanager.Open),
+	"carrier+1nce":   {carrier.Open, carrier.Check},
+	"carrier+emnify": {carrier.Open, carrier.Check},
 }
 
 // connectsOnRun is the scheme of a bearer that connects only when it is run.

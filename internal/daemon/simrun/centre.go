@@ -14,7 +14,8 @@ import (
 const user, password = "4000", "s3cret"
 
 // Listen puts an SMSC or a provider in front of a number, and returns the URL
-// of a bearer on it. The kind is that URL's scheme. The address is a loopback
+// of a bearer on it. The kind is that URL's scheme, or a carrier's name,
+// whose account then holds all simulated devices. The address is a loopback
 // HOST:PORT, or empty for a free port.
 func (s *Simulation) Listen(kind, number, address string) (url string, err error) {
 	var centre interface {
@@ -28,10 +29,15 @@ func (s *Simulation) Listen(kind, number, address string) (url string, err error
 		centre, err = cimdsim.Listen(s.Network, cimdsim.Config{Account: account})
 	case "ucp":
 		centre, err = ucpsim.Listen(s.Network, ucpsim.Config{Account: account})
-	case "kannel", "vonage", "twilio":
-		centre, err = httpsim.Listen(s.Network, httpsim.Config{Provider: kind, Address: address, Number: number, User: user, Password: password})
+	case "kannel", "vonage", "twilio", "1nce", "emnify":
+		var provider *httpsim.Server
+		provider, err = httpsim.Listen(s.Network, httpsim.Config{Provider: kind, Address: address, Number: number, User: user, Password: password})
+		if err == nil {
+			provider.SetSIMs(s.numbers...)
+		}
+		centre = provider
 	default:
-		return "", fmt.Errorf("%q is none of smpp, cimd, ucp, kannel, vonage and twilio", kind)
+		return "", fmt.Errorf("%q is none of smpp, cimd, ucp, kannel, vonage, twilio, 1nce and emnify", kind)
 	}
 	if err != nil {
 		return "", err

@@ -20,6 +20,8 @@ import (
 const (
 	// ServerNumber is the gateway's number, unless a Fleet names another.
 	ServerNumber = "+15105550100"
+	// ShortCode takes its place at a carrier, since emnify hands over only SMS to a short code.
+	ShortCode = "4000"
 	// PfodNumber is that of the pfod device, which takes commands from any number.
 	PfodNumber = "+12125550101"
 	// AtOnce stands for no time at all, where 0 stands for a default.
@@ -81,6 +83,8 @@ type Simulation struct {
 	// sends to, or nil for a server.
 	Programs []net.Addr
 
+	// numbers are those of all that is simulated.
+	numbers      []string
 	stops        []func()
 	started      map[string]*device.Device
 	gatewayShift *atomic.Int64
@@ -161,6 +165,13 @@ func (s *Simulation) start(c Config) error {
 		if err := s.startDevice(d); err != nil {
 			return err
 		}
+	}
+	for _, d := range s.Devices {
+		s.numbers = append(s.numbers, d.Number)
+	}
+	s.numbers = append(s.numbers, PfodNumber)
+	for _, p := range c.Programs {
+		s.numbers = append(s.numbers, p.Number)
 	}
 	return nil
 }

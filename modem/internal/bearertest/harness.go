@@ -47,6 +47,8 @@ type Peer struct {
 	WrongURL, Secret, WrongSecret string
 	// NoSecret is set for a bearer that has neither. Its WrongURL names a far side that is not there.
 	NoSecret bool
+	// Number is the bearer's number, if Own will not do.
+	Number string
 	// Opened, if set, is called between Open and Run, for a far side that must
 	// learn where the bearer listens.
 	Opened func(modem.Bearer)

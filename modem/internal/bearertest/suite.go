@@ -2,6 +2,7 @@ package bearertest
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
@@ -160,7 +161,7 @@ func SamePart(t testing.TB, what string, got, want sms.Part) {
 
 func (s scene) reply(t *testing.T, part sms.Part) {
 	t.Helper()
-	if _, err := s.phone.Submit(modem.Outbound{To: Own, Part: part}); err != nil {
+	if _, err := s.phone.Submit(modem.Outbound{To: cmp.Or(s.peer.Number, Own), Part: part}); err != nil {
 		t.Fatal(err)
 	}
 }

@@ -1,6 +1,7 @@
 package httpsim
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -15,7 +16,7 @@ import (
 )
 
 func (c call) post(ctx context.Context, client *http.Client) bool {
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, c.url, strings.NewReader(c.body))
+	req, err := http.NewRequestWithContext(ctx, cmp.Or(c.method, http.MethodPost), c.url, strings.NewReader(c.body))
 	if err != nil {
 		return false
 	}
@@ -31,7 +32,7 @@ func (c call) post(ctx context.Context, client *http.Client) bool {
 
 type object = map[string]any
 
-func answer(w http.ResponseWriter, code int, body object) {
+func answer(w http.ResponseWriter, code int, body any) {
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(code)
 	_ = json.NewEncoder(w).Encode(body)

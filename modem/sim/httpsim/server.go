@@ -21,10 +21,11 @@ import (
 
 // Config describes one account with a provider.
 type Config struct {
-	// Provider is "kannel", "vonage" or "twilio".
+	// Provider is "kannel", "vonage", "twilio", "1nce" or "emnify".
 	Provider string
 	// Number is the account's number on the network.
-	Number         string
+	Number string
+	// User and Password are the credentials. emnify has only the second.
 	User, Password string
 	// Address is the API's loopback HOST:PORT. Empty picks a free port.
 	Address string
@@ -42,8 +43,10 @@ type provider interface {
 	inbound(m sim.Message) (call, bool)
 }
 
-// call is one POST to a webhook.
+// call is one request to a webhook. One without a URL is not made.
 type call struct {
+	// method is POST if it is empty.
+	method    string
 	url, body string
 	header    http.Header
 }
@@ -56,12 +59,14 @@ type Server struct {
 	// webhook is the HOST:PORT at which the bearer is to listen.
 	webhook      string
 	http         *http.Server
+	network      *sim.Network
 	station      *sim.Station
 	stop         context.CancelFunc
 	wg           sync.WaitGroup
 	wake         chan struct{}
 	throttled    atomic.Bool
 	suspended    atomic.Bool
+	losesCalls   atomic.Bool
 	acknowledged atomic.Int64
 
 	mu        sync.Mutex
@@ -74,16 +79,18 @@ type Server struct {
 
 // Listen starts a provider, which runs until Close.
 func Listen(network *sim.Network, c Config) (*Server, error) {
-	s := &Server{secret: rand.Text(), wake: make(chan struct{}, 1), reports: map[uint64]func(modem.Delivery) call{}}
+	s := &Server{network: network, secret: rand.Text(), wake: make(chan struct{}, 1), reports: map[uint64]func(modem.Delivery) call{}}
 	switch c.Provider {
 	case "kannel":
 		s.provider = kannel{s}
 	case "vonage":
 		s.provider = vonage{s}
 	case "twilio":
-		s.provider = twilio{s, map[series][]sms.Part{}}
+		s.provider = &twilio{Server: s, parts: map[series][]sms.Part{}}
+	case "1nce", "emnify":
+		s.provider = newCarrier(s, c.Provider)
 	default:
-		return nil, fmt.Errorf("httpsim: provider %q is none of kannel, vonage and twilio", c.Provider)
+		return nil, fmt.Errorf("httpsim: provider %q is none of kannel, vonage, twilio, 1nce and emnify", c.Provider)
 	}
 	listener, err := loopback(c.Address)
 	if err != nil {
@@ -142,6 +149,10 @@ func (s *Server) Throttle(on bool) { s.throttled.Store(on) }
 
 // Suspend suspends the account, which then sends nothing, or ends that.
 func (s *Server) Suspend(on bool) { s.suspended.Store(on) }
+
+// LoseCalls makes the provider give up its calls of the webhook, as it does
+// when that has been out of reach for long, or ends that.
+func (s *Server) LoseCalls(on bool) { s.losesCalls.Store(on) }
 
 // Acknowledged counts the webhook calls that have succeeded.
 func (s *Server) Acknowledged() int { return int(s.acknowledged.Load()) }
@@ -264,6 +275,9 @@ func (s *Server) report(r sim.StatusReport) {
 }
 
 func (s *Server) enqueue(c call) {
+	if c.url == "" || s.losesCalls.Load() {
+		return
+	}
 	s.calls = append(s.calls, c)
 	select {
 	case s.wake <- struct{}{}:
@@ -289,7 +303,7 @@ func (s *Server) callWebhooks(ctx context.Context) {
 		for _, c := range calls {
 			if c.post(ctx, client) {
 				s.acknowledged.Add(1)
-			} else {
+			} else if !s.losesCalls.Load() {
 				failed = append(failed, c)
 				again = time.After(100 * time.Millisecond)
 			}
