@@ -131,7 +131,7 @@ func describeDevice(t table, d *pb.Device) {
 	t.namedValue("number", d.Number)
 	t.namedValue("health", healthOf(d))
 	if f := d.Failure; f != nil {
-		t.namedValue("last failure", fmt.Sprintf("%s, operation %d: %s", when(f.Time), f.OperationId, f.Detail))
+		t.namedValue("last failure", fmt.Sprintf("%s, operation %d: %s", when(f.Time), f.OperationId, inLocalZone(f.Detail)))
 		t.namedValue("likely cause", f.LikelyCause)
 	}
 	t.namedValue("ICCID", d.Iccid)
