@@ -15,6 +15,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/lwm2msms/lwm2m-sms/codec/phone"
+	"github.com/lwm2msms/lwm2m-sms/internal/engine/protection"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/inventory"
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	"github.com/lwm2msms/lwm2m-sms/internal/settings"
@@ -67,122 +68,80 @@ func checkEndpoint(name string) error {
 
 // PutDevices provisions devices, and returns how many are new.
 func (e *Engine) PutDevices(tx *store.Tx, devices []*pb.Device) (created int, err error) {
-	records, oldNumbers := make([]*record.Device, len(devices)), map[string]string{}
-	seen := make(map[string]bool, len(devices))
-	for i, given := range devices {
-		d, old, err := e.putDevice(tx, given)
-		if err == nil && seen[given.Endpoint] {
-			err = errors.New("it is given twice")
-		}
-		if err != nil {
-			return 0, refusal.AtIndex(refusal.Invalid("device %q: %v", given.GetEndpoint(), err), i)
-		}
-		records[i], seen[given.Endpoint] = d, true
-		if old != nil {
-			oldNumbers[given.Endpoint] = old.Number
-		}
-	}
-	// Numbers are compared once all are in place, so that two devices can swap
-	// theirs; and from the end, so that the later of two is blamed.
-	for i, d := range slices.Backward(records) {
-		if rival := tx.Devices.Rival(d); rival != nil {
-			return 0, refusal.AtIndex(refusal.New(pb.Reason_REASON_NUMBER_IN_USE,
-				"device %q: the number %s belongs to %q", d.Api.Endpoint, d.Api.Number, rival.Api.Endpoint), i)
-		}
-	}
-	for _, d := range records {
-		if old, ok := oldNumbers[d.Api.Endpoint]; ok {
-			e.leaveNumber(tx, d, old)
-		}
-	}
-	for _, d := range records {
-		adoptQueue(tx, d)
-		e.advance(tx, deviceQueue(d))
-	}
-	return len(devices) - len(oldNumbers), nil
+	outcome, err := NewProvisioner(e).Put(tx, &pb.PutDevicesRequest{Devices: devices})
+	return int(outcome.GetCreated()), err
 }
 
-// putDevice stores a device, and returns it with its earlier settings if it had any.
-func (e *Engine) putDevice(tx *store.Tx, given *pb.Device) (d *record.Device, old *pb.Device, err error) {
-	api, err := e.checkDevice(given)
-	if err != nil {
-		return nil, nil, err
-	}
-	var oldMode mode
-	d = tx.Devices.Get(api.Endpoint)
-	if d != nil {
-		old, oldMode = d.Api, modeOf(d.Api)
-		api.Registration, api.AbsentTime = old.Registration, old.AbsentTime
-		api.Presence, api.HeardTime = old.Presence, old.HeardTime
-		api.Host, api.Failure = old.Host, old.Failure
-		api.Objects, api.ObjectsTruncated = old.Objects, old.ObjectsTruncated
-		// The default for a device with a number is S, under which what waits for its host would leave as SMS.
-		d.BindingRegistered = given.Binding == "" && (d.BindingRegistered || !old.Provisioned)
-		if d.BindingRegistered {
-			api.Binding = old.Binding
-		}
-		d.LearnedNumber = d.LearnedNumber && api.Number == ""
-		if d.LearnedNumber {
-			api.Number = d.Api.Number
-		}
-	} else {
-		d = &record.Device{}
-	}
-	if rekeyed, err := putKeys(tx, api, old != nil); err != nil {
-		return nil, nil, err
-	} else if rekeyed {
-		// Notifications under the old keys would be dropped, and the host would wait for good.
-		e.sms.EndObservations(tx, old.GetNumber(), pb.Reason_REASON_SECURITY_FAILED)
-	}
-	d.Api = api
-	rebind(d, oldMode)
-	tx.Devices.Put(d)
-	return d, old, nil
+// maxSettings bounds a device's encoded settings, so that a step of an import fits in memory.
+const maxSettings = 64 << 10
+
+// deviceRules are what a device's settings are checked against.
+type deviceRules struct {
+	region    string
+	hasBearer func(name string) bool
+	// learnedNumber is the number that the device has if its settings give none.
+	learnedNumber string
 }
 
-// checkDevice returns a copy of a device's settings in their stored form.
-func (e *Engine) checkDevice(given *pb.Device) (d *pb.Device, err error) {
+// CheckWithoutGateway finds the faults of a device that any gateway would refuse, whatever
+// its region, its bearers and its stored devices. It returns the number as a gateway without
+// a region reads it, or "" if the number is missing or needs a region.
+func CheckWithoutGateway(given *pb.Device) (number string, err error) {
 	if err := checkEndpoint(given.GetEndpoint()); err != nil {
-		return nil, err
+		return "", err
 	}
-	d = proto.CloneOf(given)
-	d.Provisioned, d.Registration = true, nil
-	d.Presence, d.Host = 0, ""
-	d.HeardTime, d.AbsentTime = nil, nil
-	d.Failure = nil
-	d.Objects, d.ObjectsTruncated = nil, false
+	d := settingsOf(given)
+	if _, err := phone.Normalize(d.Number, ""); err != nil && !strings.HasPrefix(d.Number, "+") {
+		d.Number = ""
+	}
+	rules := deviceRules{hasBearer: func(string) bool { return true }, learnedNumber: "not known"}
+	err = rules.normalize(d)
+	if err == nil && !proto.Equal(d.Security, protection.WithoutKeys(d.Security)) {
+		err = protection.Check(d.Security)
+	}
+	if err != nil {
+		return "", fmt.Errorf("device %q: %w", d.Endpoint, err)
+	}
+	return d.Number, nil
+}
+
+// normalize checks a device's settings, and gives them their stored form.
+func (r deviceRules) normalize(d *pb.Device) (err error) {
 	if err := inventory.Normalize(d); err != nil {
-		return nil, err
+		return err
+	}
+	if size := proto.Size(d); size > maxSettings {
+		return fmt.Errorf("its settings have %d bytes; %d is the most", size, maxSettings)
 	}
 	usual := "U"
 	if d.Number != "" {
 		usual = "S"
-		d.Number, err = phone.Normalize(d.Number, e.settings.Load().Region)
+		d.Number, err = phone.Normalize(d.Number, r.region)
 		if err != nil {
-			return nil, err
+			return err
 		}
 	}
 	d.Binding, err = checkBinding(cmp.Or(d.Binding, usual))
 	if err != nil {
-		return nil, err
+		return err
 	}
 	for _, encoding := range d.Encodings {
 		if encoding == pb.Encoding_ENCODING_UNSPECIFIED || !known(encoding) {
-			return nil, fmt.Errorf("encoding %d is not known", encoding)
+			return fmt.Errorf("encoding %d is not known", encoding)
 		}
 	}
 	for _, name := range d.Bearers {
-		if e.routes.Named(name) == nil {
-			return nil, fmt.Errorf("there is no bearer %q", name)
+		if !r.hasBearer(name) {
+			return fmt.Errorf("there is no bearer %q", name)
 		}
 	}
 	switch {
-	case d.Number == "" && !strings.ContainsAny(d.Binding, hostLetters):
-		return nil, fmt.Errorf("binding %s needs a number", d.Binding)
+	case d.Number == "" && r.learnedNumber == "" && !strings.ContainsAny(d.Binding, hostLetters):
+		return fmt.Errorf("binding %s needs a number", d.Binding)
 	case !known(d.Framing):
-		return nil, fmt.Errorf("framing %d is not known", d.Framing)
+		return fmt.Errorf("framing %d is not known", d.Framing)
 	}
-	return d, cmp.Or(
+	return cmp.Or(
 		atMost("server_instance", d.GetServerInstance(), 65534), atMost("port", d.Port, 65535),
 		atMost("max_parts", d.MaxParts, 255), atMost("retransmissions", d.Retransmissions, 20),
 		checkDuration("awake_time", d.AwakeTime), checkDuration("response_timeout", d.ResponseTimeout),
@@ -207,7 +166,7 @@ func checkDuration(name string, d *durationpb.Duration) error {
 
 // DeleteDevice removes a device with its keys, operations and observations.
 func (e *Engine) DeleteDevice(tx *store.Tx, name string) error {
-	d, err := e.Device(tx, name)
+	d, err := NewProvisioner(e).deviceToChange(tx, name)
 	if err != nil {
 		return err
 	}

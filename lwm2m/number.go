@@ -1,7 +1,6 @@
 package lwm2m
 
 import (
-	"math"
 	"slices"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/store"
@@ -28,8 +27,14 @@ func (e *Engine) leaveNumber(tx *store.Tx, d *record.Device, old string) {
 	}
 	d.Api.AbsentTime, d.Api.Failure = nil, nil
 	tx.Devices.Put(d)
+	e.moveOperations(tx, d, old, tx.Operations.OpenFor([]string{d.Api.Endpoint}))
+	e.sms.EndObservations(tx, old, pb.Reason_REASON_NUMBER_CHANGED)
+}
+
+// moveOperations is leaveNumber for a device's open operations.
+func (e *Engine) moveOperations(tx *store.Tx, d *record.Device, old string, open []*record.Operation) {
 	var stranded []*record.Operation
-	for _, op := range tx.Operations.List(d.Api.Endpoint, "", false, 0, math.MaxInt32) {
+	for _, op := range open {
 		if op.Api.State == pb.OperationState_OPERATION_STATE_RUNNING || op.Api.Spec.GetAddress() != "" {
 			stranded = append(stranded, op)
 		} else {
@@ -40,7 +45,6 @@ func (e *Engine) leaveNumber(tx *store.Tx, d *record.Device, old string) {
 	for _, op := range slices.Backward(stranded) {
 		e.ops.Fail(tx, op, pb.Reason_REASON_NUMBER_CHANGED, old+" is no longer the device's number")
 	}
-	e.sms.EndObservations(tx, old, pb.Reason_REASON_NUMBER_CHANGED)
 }
 
 // adoptQueue gives a device the requests that were made to its number before it had that.

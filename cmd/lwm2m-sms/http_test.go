@@ -86,6 +86,7 @@ func TestEveryHTTPRouteWithEveryScope(t *testing.T) {
 		{"GET /v1/status", "", "", "read", `"bearers"`},
 		{"GET /v1/events", "?no_follow=true", "", "read", `"text":"Example Meters"`},
 		{"POST /v1/events/acknowledge", "", `{"consumer":"mine","event_id":1}`, "all", "{}"},
+		{"PATCH /v1/devices/{device}", "", `{"settings":{"labels":{"site":"north"}}}`, "all", "north"},
 		{"DELETE /v1/devices/{device}", "", "", "all", "{}"},
 	}
 	c := newUser(t).serveHTTPAPI("--bearer", "sim://")

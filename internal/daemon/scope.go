@@ -68,6 +68,8 @@ var methodScopes = map[string]scope{
 	pb.GatewayService_CompleteLease_FullMethodName:      scopeAll,
 	pb.GatewayService_ReleaseLease_FullMethodName:       scopeAll,
 	pb.GatewayService_PutDevices_FullMethodName:         scopeAll,
+	pb.GatewayService_UpdateDevice_FullMethodName:       scopeAll,
+	pb.GatewayService_ImportDevices_FullMethodName:      scopeAll,
 	pb.GatewayService_DeleteDevice_FullMethodName:       scopeAll,
 	pb.GatewayService_Listen_FullMethodName:             scopeAll,
 	pb.GatewayService_Acknowledge_FullMethodName:        scopeAll,

@@ -22,9 +22,17 @@ type Error struct {
 	metadata map[string]string
 }
 
+// maxText bounds a refusal that quotes its request. gRPC sends the text twice, in
+// headers, of which many clients take only 8 KiB.
+const maxText = 1500
+
 // New returns a refusal.
 func New(reason pb.Reason, format string, args ...any) error {
-	return &Error{Reason: reason, text: strings.ToValidUTF8(fmt.Sprintf(format, args...), "\uFFFD")}
+	text := fmt.Sprintf(format, args...)
+	if len(text) > maxText {
+		text = text[:maxText/2] + "..." + text[len(text)-maxText/2:]
+	}
+	return &Error{Reason: reason, text: strings.ToValidUTF8(text, "\uFFFD")}
 }
 
 // Invalid returns the refusal of a wrong argument.
@@ -41,6 +49,14 @@ func NotFound(format string, args ...any) error {
 func AtIndex(err error, index int) error {
 	if e, ok := errors.AsType[*Error](err); ok {
 		return &Error{Reason: e.Reason, text: e.text, metadata: map[string]string{"index": strconv.Itoa(index)}}
+	}
+	return err
+}
+
+// AtIndexes is AtIndex for an item that conflicts with an earlier one.
+func AtIndexes(err error, index, other int) error {
+	if e, ok := errors.AsType[*Error](err); ok {
+		return &Error{Reason: e.Reason, text: e.text, metadata: map[string]string{"index": strconv.Itoa(index), "other_index": strconv.Itoa(other)}}
 	}
 	return err
 }
@@ -62,6 +78,7 @@ var statusCodes = map[pb.Reason]codes.Code{
 	pb.Reason_REASON_IDEMPOTENCY_MISMATCH:  codes.AlreadyExists,
 	pb.Reason_REASON_NUMBER_IN_USE:         codes.AlreadyExists,
 	pb.Reason_REASON_PORT_IN_USE:           codes.AlreadyExists,
+	pb.Reason_REASON_IMPORT_ABORTED:        codes.Aborted,
 	pb.Reason_REASON_QUEUE_FULL:            codes.ResourceExhausted,
 	pb.Reason_REASON_BUDGET_SPENT:          codes.ResourceExhausted,
 	pb.Reason_REASON_DESTINATION_FORBIDDEN: codes.PermissionDenied,

@@ -83,12 +83,14 @@ func awaitOutcome(t testing.TB, r *rig.Rig, id int64, want string) {
 func TestInstancesOnPostgres(t *testing.T) {
 	postgres := testenv.StartPostgres(t, "fsync=off")
 	for name, test := range map[string]func(*testing.T, string){
-		"AnInstanceUsesTheOthersBearers":  testAnInstanceUsesTheOthersBearers,
-		"AStoppedInstanceKeepsItsDevices": testAStoppedInstanceKeepsItsDevices,
-		"ANewBearerTakesWaitingMessages":  testANewBearerTakesWaitingMessages,
-		"OnlyLinksThatAreAlikeShareAName": testOnlyLinksThatAreAlikeShareAName,
-		"OSCOREGoesOnAtAnyInstance":       testOSCOREGoesOnAtAnyInstance,
-		"DTLSGoesOnAtAnyInstance":         testDTLSGoesOnAtAnyInstance,
+		"AnInstanceUsesTheOthersBearers":    testAnInstanceUsesTheOthersBearers,
+		"AStoppedInstanceKeepsItsDevices":   testAStoppedInstanceKeepsItsDevices,
+		"ANewBearerTakesWaitingMessages":    testANewBearerTakesWaitingMessages,
+		"OnlyLinksThatAreAlikeShareAName":   testOnlyLinksThatAreAlikeShareAName,
+		"OSCOREGoesOnAtAnyInstance":         testOSCOREGoesOnAtAnyInstance,
+		"DTLSGoesOnAtAnyInstance":           testDTLSGoesOnAtAnyInstance,
+		"AThousandDevicesTakeFewRoundTrips": testAThousandDevicesTakeFewRoundTrips,
+		"AnImportIsSharedByAllInstances":    testAnImportIsSharedByAllInstances,
 	} {
 		url := postgres.NewStore()
 		t.Run(name, func(t *testing.T) {

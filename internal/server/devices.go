@@ -7,14 +7,6 @@ import (
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
-// PutDevices implements the API.
-func (s *Server) PutDevices(_ context.Context, req *pb.PutDevicesRequest) (*pb.PutDevicesResponse, error) {
-	return update(s, func(tx *store.Tx) (*pb.PutDevicesResponse, error) {
-		created, err := s.engine.PutDevices(tx, req.Devices)
-		return &pb.PutDevicesResponse{Created: uint32(created)}, err
-	})
-}
-
 // GetDevice implements the API.
 func (s *Server) GetDevice(ctx context.Context, req *pb.GetDeviceRequest) (*pb.GetDeviceResponse, error) {
 	return view(ctx, s, func(tx *store.Tx) (*pb.GetDeviceResponse, error) {

@@ -54,6 +54,8 @@ type Server struct {
 	version  string
 	webhooks []string
 	objects  *objects.Catalog
+	// provisioner sets the settings of devices.
+	provisioner lwm2m.Provisioner
 	// cluster is nil unless other instances may share the store.
 	cluster *cluster
 	// batchSlots admits the operations of batches to the store's queue.
@@ -92,6 +94,7 @@ func New(ctx context.Context, c Config) (*Server, error) {
 	if err != nil {
 		return nil, errors.Join(err, s.store.Close())
 	}
+	s.provisioner = lwm2m.NewProvisioner(s.engine)
 	s.sms.SetTaps(c.Taps)
 	if s.store.Shared() {
 		s.cluster, err = joinCluster(ctx, s, log)
@@ -113,6 +116,7 @@ func New(ctx context.Context, c Config) (*Server, error) {
 func (s *Server) recover(tx *store.Tx, instance string) {
 	s.sms.Recover(tx, instance)
 	s.engine.SetLeaseStreams(tx, instance, nil)
+	lwm2m.RecoverImport(tx, instance)
 	for _, l := range tx.Listeners.All() {
 		if l.Owner == instance {
 			tx.Listeners.Delete(l)
@@ -126,6 +130,7 @@ func (s *Server) Run(ctx context.Context) {
 	defer close(s.stopped)
 	var timers sync.WaitGroup
 	timers.Go(func() { s.engine.RunTimers(ctx) })
+	timers.Go(func() { s.provisioner.RunImports(ctx) })
 	// If the store fails, the next host to attach does the same.
 	timers.Go(func() { _ = s.engine.ResumeTriggers(ctx) })
 	if s.cluster != nil {

@@ -36,6 +36,7 @@ type Settings struct {
 	AckDelay        time.Duration `yaml:"ack_delay" help:"Wait for the host's answer before an empty ACK goes out, at the cost of an SMS."`
 	DuplicateWindow time.Duration `yaml:"duplicate_window" help:"Time for which a repeated CoAP message is recognised."`
 	Retention       time.Duration `yaml:"retention" help:"Time for which events, finished operations and SMS are kept."`
+	ImportTimeout   time.Duration `yaml:"import_timeout" help:"Time for which an import of devices waits for its caller's next step, such as the answer to its question."`
 
 	AwakeTime            time.Duration `yaml:"awake_time" help:"Time a queue-mode device stays awake on the host's transport."`
 	SMSAwakeTime         time.Duration `yaml:"awake_time_sms" help:"Time a queue-mode device stays awake on SMS."`
@@ -61,7 +62,7 @@ func Default() Settings {
 		BudgetPerNumber: 200, BudgetTotal: 100_000, InboundRate: 600, InboundBacklog: 20_000,
 		MaxParts: 3, MaxBody: 64 << 10, MaxQueue: 1000,
 		Deadline: day, Tries: 4, AckDelay: 2 * time.Minute,
-		DuplicateWindow: 7 * day, Retention: 7 * day,
+		DuplicateWindow: 7 * day, Retention: 7 * day, ImportTimeout: 10 * time.Minute,
 		AwakeTime: 93 * time.Second, SMSAwakeTime: 10 * time.Minute,
 		TriggerTries: 4, TriggerBackoff: 5 * time.Minute,
 		IncompletePerSender: 32, IncompleteBytes: 64 << 20, IncompleteTime: day,
@@ -148,6 +149,7 @@ func (s Settings) Normalized() (Settings, error) {
 		{"deadline", s.Deadline}, {"ack_delay", s.AckDelay},
 		{"duplicate_window", s.DuplicateWindow}, {"retention", s.Retention}, {"awake_time", s.AwakeTime},
 		{"awake_time_sms", s.SMSAwakeTime}, {"trigger_backoff", s.TriggerBackoff}, {"incomplete_time", s.IncompleteTime},
+		{"import_timeout", s.ImportTimeout},
 	} {
 		fault(d.key, within(d.value, time.Millisecond, MaxDuration))
 	}

@@ -68,6 +68,7 @@ func fill(tx *Tx) error {
 		tx.Receipts.Put(&record.Receipt{Key: name, Due: i})
 		tx.Traffic.Put(&record.Traffic{Key: name, Due: i})
 		tx.Keyrings.Put(&record.Keyring{Endpoint: name, SierraKey: []byte("a pre-shared key")})
+		tx.Staged.Put(&record.StagedDevice{Settings: &pb.Device{Endpoint: name}, Number: word(), Index: i})
 		tx.Associations.Put(&record.Association{Key: name, Due: i})
 		tx.Consumers.Put(&record.Consumer{Name: name})
 		tx.Listeners.Put(&record.Listener{Port: i - 1}) // the first has an empty body
@@ -179,7 +180,7 @@ func testCopyKeepsEveryRowAndKey(t *testing.T, url string) {
 	refused("an instance is running on it")
 	must(t, running.Close())
 
-	if rows, err := Copy(t.Context(), path, url); err != nil || rows != 19*60+1 {
+	if rows, err := Copy(t.Context(), path, url); err != nil || rows != 20*60+1 {
 		t.Fatalf("copied %d rows: %v", rows, err)
 	}
 	refused("is not empty")

@@ -293,7 +293,7 @@ func (c *postgresConnection) rollback() {
 
 func (c *postgresConnection) wipeOldSecrets() {
 	// The planner's statistics hold whole values of a sample of the rows.
-	c.queue("VACUUM (FULL, ANALYZE) keyrings, associations, damaged")
+	c.queue("VACUUM (FULL, ANALYZE) keyrings, associations, staged_devices, damaged")
 	check(c.send())
 }
 

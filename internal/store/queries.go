@@ -256,16 +256,6 @@ func newDevices(t *Table[string, *record.Device]) Devices {
 // ByNumber returns the device with a number, or nil.
 func (t Devices) ByNumber(number string) *record.Device { return t.number.first(number) }
 
-// Rival returns another device that has the same number as d, or nil.
-func (t Devices) Rival(d *record.Device) *record.Device {
-	for _, other := range t.number.all(d.Api.Number) {
-		if other.Api.Endpoint != d.Api.Endpoint {
-			return other
-		}
-	}
-	return nil
-}
-
 // ByLocation returns the device registered at a location, or nil.
 func (t Devices) ByLocation(location string) *record.Device {
 	return t.location.first(ShortKey(location))

@@ -19,6 +19,7 @@ type tables struct {
 	Events       Events
 	Exchanges    Exchanges
 	Devices      Devices
+	Staged       StagedDevices
 	Observations Observations
 	Transfers    Transfers
 	Assemblies   Assemblies
@@ -112,6 +113,7 @@ func newTables(tx *Tx) tables {
 			},
 			lookUp: func(tx *Tx, r *record.Device) { tx.LookUpDevice(r.Api.Endpoint) },
 		})),
+		Staged: newStagedDevices(tx),
 		Observations: Observations{newTable(tx, layout[string, *record.Observation]{
 			name: "observations", key: "name", keyOf: (*record.Observation).GetKey,
 			columns: []string{"due", "id", "number"},

@@ -22,6 +22,8 @@ const (
 	InstancesTopic
 	// JobsTopic tells of a job that is done.
 	JobsTopic
+	// ImportTopic tells of a step in an import of devices.
+	ImportTopic
 )
 
 // OperationTopic tells of a change in an operation.

@@ -30,6 +30,9 @@ http:
       get: /v1/devices
     - selector: lwm2msms.v1.GatewayService.GetDevice
       get: /v1/devices/{device}
+    - selector: lwm2msms.v1.GatewayService.UpdateDevice
+      patch: /v1/devices/{device}
+      body: "*"
     - selector: lwm2msms.v1.GatewayService.DeleteDevice
       delete: /v1/devices/{device}
     - selector: lwm2msms.v1.GatewayService.GetTimeline

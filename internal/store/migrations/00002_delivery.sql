@@ -26,3 +26,7 @@ CREATE INDEX job_results_stage ON job_results (stage, id) WHERE stage IS NOT NUL
 
 -- The bodies of rows that were set aside, by the id of the notice that told of each.
 CREATE TABLE damaged (event INTEGER PRIMARY KEY, table_name TEXT NOT NULL, row_key TEXT NOT NULL, body BLOB NOT NULL);
+
+-- The devices that an import has checked, until they are applied or discarded.
+CREATE TABLE staged_devices (endpoint TEXT PRIMARY KEY, number TEXT, place INTEGER, body BLOB NOT NULL) WITHOUT ROWID;
+CREATE INDEX staged_devices_number ON staged_devices (number, place) WHERE number IS NOT NULL;

@@ -339,6 +339,58 @@ func (PfodStage) EnumDescriptor() ([]byte, []int) {
 	return file_record_v1_record_proto_rawDescGZIP(), []int{4}
 }
 
+type ImportPhase int32
+
+const (
+	ImportPhase_IMPORT_PHASE_UNSPECIFIED ImportPhase = 0
+	ImportPhase_IMPORT_PHASE_STAGING     ImportPhase = 1
+	ImportPhase_IMPORT_PHASE_APPLYING    ImportPhase = 2
+	ImportPhase_IMPORT_PHASE_DISCARDING  ImportPhase = 3
+)
+
+// Enum value maps for ImportPhase.
+var (
+	ImportPhase_name = map[int32]string{
+		0: "IMPORT_PHASE_UNSPECIFIED",
+		1: "IMPORT_PHASE_STAGING",
+		2: "IMPORT_PHASE_APPLYING",
+		3: "IMPORT_PHASE_DISCARDING",
+	}
+	ImportPhase_value = map[string]int32{
+		"IMPORT_PHASE_UNSPECIFIED": 0,
+		"IMPORT_PHASE_STAGING":     1,
+		"IMPORT_PHASE_APPLYING":    2,
+		"IMPORT_PHASE_DISCARDING":  3,
+	}
+)
+
+func (x ImportPhase) Enum() *ImportPhase {
+	p := new(ImportPhase)
+	*p = x
+	return p
+}
+
+func (x ImportPhase) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (ImportPhase) Descriptor() protoreflect.EnumDescriptor {
+	return file_record_v1_record_proto_enumTypes[5].Descriptor()
+}
+
+func (ImportPhase) Type() protoreflect.EnumType {
+	return &file_record_v1_record_proto_enumTypes[5]
+}
+
+func (x ImportPhase) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use ImportPhase.Descriptor instead.
+func (ImportPhase) EnumDescriptor() ([]byte, []int) {
+	return file_record_v1_record_proto_rawDescGZIP(), []int{5}
+}
+
 // The store's one row of counters.
 type Meta struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -380,6 +432,8 @@ type Meta struct {
 	// After a restore: the least value of any security counter, and the ids that no event has in this store.
 	CounterFloor  uint64     `protobuf:"varint,22,opt,name=counter_floor,json=counterFloor,proto3" json:"counter_floor,omitempty"`
 	SkippedEvents []*IdRange `protobuf:"bytes,23,rep,name=skipped_events,json=skippedEvents,proto3" json:"skipped_events,omitempty"`
+	// The import that is under way, or the last if that was given up.
+	Import        *Import `protobuf:"bytes,24,opt,name=import,proto3" json:"import,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -571,6 +625,13 @@ func (x *Meta) GetCounterFloor() uint64 {
 func (x *Meta) GetSkippedEvents() []*IdRange {
 	if x != nil {
 		return x.SkippedEvents
+	}
+	return nil
+}
+
+func (x *Meta) GetImport() *Import {
+	if x != nil {
+		return x.Import
 	}
 	return nil
 }
@@ -4024,6 +4085,203 @@ func (x *Keyring) GetSierraKey() []byte {
 	return nil
 }
 
+// An import of devices. All staged devices belong to it.
+type Import struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Phase ImportPhase            `protobuf:"varint,2,opt,name=phase,proto3,enum=record.v1.ImportPhase" json:"phase,omitempty"`
+	// The instance that works on it. Empty if that has died, and any may take over.
+	Owner string `protobuf:"bytes,3,opt,name=owner,proto3" json:"owner,omitempty"`
+	// When it is given up, unless its caller goes on before.
+	ExpireTime int64 `protobuf:"varint,4,opt,name=expire_time,json=expireTime,proto3" json:"expire_time,omitempty"`
+	// Why it was given up.
+	Cause string `protobuf:"bytes,5,opt,name=cause,proto3" json:"cause,omitempty"`
+	// The staged devices up to this endpoint have been applied or discarded.
+	After   string `protobuf:"bytes,6,opt,name=after,proto3" json:"after,omitempty"`
+	Applied int64  `protobuf:"varint,7,opt,name=applied,proto3" json:"applied,omitempty"`
+	// The staged devices that have lost their old number, and so are applied next.
+	Displaced     []string `protobuf:"bytes,8,rep,name=displaced,proto3" json:"displaced,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Import) Reset() {
+	*x = Import{}
+	mi := &file_record_v1_record_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Import) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Import) ProtoMessage() {}
+
+func (x *Import) ProtoReflect() protoreflect.Message {
+	mi := &file_record_v1_record_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Import.ProtoReflect.Descriptor instead.
+func (*Import) Descriptor() ([]byte, []int) {
+	return file_record_v1_record_proto_rawDescGZIP(), []int{31}
+}
+
+func (x *Import) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Import) GetPhase() ImportPhase {
+	if x != nil {
+		return x.Phase
+	}
+	return ImportPhase_IMPORT_PHASE_UNSPECIFIED
+}
+
+func (x *Import) GetOwner() string {
+	if x != nil {
+		return x.Owner
+	}
+	return ""
+}
+
+func (x *Import) GetExpireTime() int64 {
+	if x != nil {
+		return x.ExpireTime
+	}
+	return 0
+}
+
+func (x *Import) GetCause() string {
+	if x != nil {
+		return x.Cause
+	}
+	return ""
+}
+
+func (x *Import) GetAfter() string {
+	if x != nil {
+		return x.After
+	}
+	return ""
+}
+
+func (x *Import) GetApplied() int64 {
+	if x != nil {
+		return x.Applied
+	}
+	return 0
+}
+
+func (x *Import) GetDisplaced() []string {
+	if x != nil {
+		return x.Displaced
+	}
+	return nil
+}
+
+// A device's new settings, checked and ready to be applied. The row is
+// encrypted where there is a key-encryption key.
+type StagedDevice struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// It has neither keys nor any of the fields that are output only.
+	Settings *v1.Device `protobuf:"bytes,1,opt,name=settings,proto3" json:"settings,omitempty"`
+	// Absent if it has no keys.
+	Keyring *Keyring `protobuf:"bytes,2,opt,name=keyring,proto3" json:"keyring,omitempty"`
+	// Its place in the call.
+	Index int64 `protobuf:"varint,3,opt,name=index,proto3" json:"index,omitempty"`
+	// The number that it will have. That may be a learned one, which its settings leave out.
+	Number string `protobuf:"bytes,4,opt,name=number,proto3" json:"number,omitempty"`
+	// Whether a binding, and a number, that it has registered is to stay.
+	BindingLeftOut bool `protobuf:"varint,5,opt,name=binding_left_out,json=bindingLeftOut,proto3" json:"binding_left_out,omitempty"`
+	NumberLeftOut  bool `protobuf:"varint,6,opt,name=number_left_out,json=numberLeftOut,proto3" json:"number_left_out,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *StagedDevice) Reset() {
+	*x = StagedDevice{}
+	mi := &file_record_v1_record_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StagedDevice) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StagedDevice) ProtoMessage() {}
+
+func (x *StagedDevice) ProtoReflect() protoreflect.Message {
+	mi := &file_record_v1_record_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StagedDevice.ProtoReflect.Descriptor instead.
+func (*StagedDevice) Descriptor() ([]byte, []int) {
+	return file_record_v1_record_proto_rawDescGZIP(), []int{32}
+}
+
+func (x *StagedDevice) GetSettings() *v1.Device {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
+func (x *StagedDevice) GetKeyring() *Keyring {
+	if x != nil {
+		return x.Keyring
+	}
+	return nil
+}
+
+func (x *StagedDevice) GetIndex() int64 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *StagedDevice) GetNumber() string {
+	if x != nil {
+		return x.Number
+	}
+	return ""
+}
+
+func (x *StagedDevice) GetBindingLeftOut() bool {
+	if x != nil {
+		return x.BindingLeftOut
+	}
+	return false
+}
+
+func (x *StagedDevice) GetNumberLeftOut() bool {
+	if x != nil {
+		return x.NumberLeftOut
+	}
+	return false
+}
+
 type Consumer struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -4036,7 +4294,7 @@ type Consumer struct {
 
 func (x *Consumer) Reset() {
 	*x = Consumer{}
-	mi := &file_record_v1_record_proto_msgTypes[31]
+	mi := &file_record_v1_record_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4048,7 +4306,7 @@ func (x *Consumer) String() string {
 func (*Consumer) ProtoMessage() {}
 
 func (x *Consumer) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[31]
+	mi := &file_record_v1_record_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4061,7 +4319,7 @@ func (x *Consumer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Consumer.ProtoReflect.Descriptor instead.
 func (*Consumer) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{31}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Consumer) GetName() string {
@@ -4097,7 +4355,7 @@ type Listener struct {
 
 func (x *Listener) Reset() {
 	*x = Listener{}
-	mi := &file_record_v1_record_proto_msgTypes[32]
+	mi := &file_record_v1_record_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4109,7 +4367,7 @@ func (x *Listener) String() string {
 func (*Listener) ProtoMessage() {}
 
 func (x *Listener) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[32]
+	mi := &file_record_v1_record_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4122,7 +4380,7 @@ func (x *Listener) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Listener.ProtoReflect.Descriptor instead.
 func (*Listener) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{32}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *Listener) GetPort() int64 {
@@ -4161,7 +4419,7 @@ type BridgePort struct {
 
 func (x *BridgePort) Reset() {
 	*x = BridgePort{}
-	mi := &file_record_v1_record_proto_msgTypes[33]
+	mi := &file_record_v1_record_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4173,7 +4431,7 @@ func (x *BridgePort) String() string {
 func (*BridgePort) ProtoMessage() {}
 
 func (x *BridgePort) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[33]
+	mi := &file_record_v1_record_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4186,7 +4444,7 @@ func (x *BridgePort) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BridgePort.ProtoReflect.Descriptor instead.
 func (*BridgePort) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{33}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *BridgePort) GetNumber() string {
@@ -4233,7 +4491,7 @@ type Traffic struct {
 
 func (x *Traffic) Reset() {
 	*x = Traffic{}
-	mi := &file_record_v1_record_proto_msgTypes[34]
+	mi := &file_record_v1_record_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4245,7 +4503,7 @@ func (x *Traffic) String() string {
 func (*Traffic) ProtoMessage() {}
 
 func (x *Traffic) ProtoReflect() protoreflect.Message {
-	mi := &file_record_v1_record_proto_msgTypes[34]
+	mi := &file_record_v1_record_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4258,7 +4516,7 @@ func (x *Traffic) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Traffic.ProtoReflect.Descriptor instead.
 func (*Traffic) Descriptor() ([]byte, []int) {
-	return file_record_v1_record_proto_rawDescGZIP(), []int{34}
+	return file_record_v1_record_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *Traffic) GetKey() string {
@@ -4314,7 +4572,7 @@ var File_record_v1_record_proto protoreflect.FileDescriptor
 
 const file_record_v1_record_proto_rawDesc = "" +
 	"\n" +
-	"\x16record/v1/record.proto\x12\trecord.v1\x1a\x18lwm2msms/v1/device.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"\xa2\v\n" +
+	"\x16record/v1/record.proto\x12\trecord.v1\x1a\x18lwm2msms/v1/device.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"\xcd\v\n" +
 	"\x04Meta\x12%\n" +
 	"\x0elast_operation\x18\x01 \x01(\x03R\rlastOperation\x12!\n" +
 	"\flast_message\x18\x02 \x01(\x03R\vlastMessage\x12\x1d\n" +
@@ -4340,7 +4598,8 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\flast_notices\x18\x14 \x03(\x03R\vlastNotices\x12\x17\n" +
 	"\ain_jobs\x18\x15 \x01(\x03R\x06inJobs\x12#\n" +
 	"\rcounter_floor\x18\x16 \x01(\x04R\fcounterFloor\x129\n" +
-	"\x0eskipped_events\x18\x17 \x03(\v2\x12.record.v1.IdRangeR\rskippedEvents\x1aV\n" +
+	"\x0eskipped_events\x18\x17 \x03(\v2\x12.record.v1.IdRangeR\rskippedEvents\x12)\n" +
+	"\x06import\x18\x18 \x01(\v2\x11.record.v1.ImportR\x06import\x1aV\n" +
 	"\x13PrefixSpendingEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12)\n" +
 	"\x05value\x18\x02 \x01(\v2\x13.record.v1.SpendingR\x05value:\x028\x01\x1aP\n" +
@@ -4722,7 +4981,24 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x121\n" +
 	"\bsecurity\x18\x02 \x01(\v2\x15.lwm2msms.v1.SecurityR\bsecurity\x12\x1d\n" +
 	"\n" +
-	"sierra_key\x18\x03 \x01(\fR\tsierraKey\"L\n" +
+	"sierra_key\x18\x03 \x01(\fR\tsierraKey\"\xe1\x01\n" +
+	"\x06Import\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12,\n" +
+	"\x05phase\x18\x02 \x01(\x0e2\x16.record.v1.ImportPhaseR\x05phase\x12\x14\n" +
+	"\x05owner\x18\x03 \x01(\tR\x05owner\x12\x1f\n" +
+	"\vexpire_time\x18\x04 \x01(\x03R\n" +
+	"expireTime\x12\x14\n" +
+	"\x05cause\x18\x05 \x01(\tR\x05cause\x12\x14\n" +
+	"\x05after\x18\x06 \x01(\tR\x05after\x12\x18\n" +
+	"\aapplied\x18\a \x01(\x03R\aapplied\x12\x1c\n" +
+	"\tdisplaced\x18\b \x03(\tR\tdisplaced\"\xed\x01\n" +
+	"\fStagedDevice\x12/\n" +
+	"\bsettings\x18\x01 \x01(\v2\x13.lwm2msms.v1.DeviceR\bsettings\x12,\n" +
+	"\akeyring\x18\x02 \x01(\v2\x12.record.v1.KeyringR\akeyring\x12\x14\n" +
+	"\x05index\x18\x03 \x01(\x03R\x05index\x12\x16\n" +
+	"\x06number\x18\x04 \x01(\tR\x06number\x12(\n" +
+	"\x10binding_left_out\x18\x05 \x01(\bR\x0ebindingLeftOut\x12&\n" +
+	"\x0fnumber_left_out\x18\x06 \x01(\bR\rnumberLeftOut\"L\n" +
 	"\bConsumer\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05event\x18\x02 \x01(\x03R\x05event\x12\x16\n" +
@@ -4785,7 +5061,12 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\tPfodStage\x12\x1a\n" +
 	"\x16PFOD_STAGE_UNSPECIFIED\x10\x00\x12\x14\n" +
 	"\x10PFOD_STAGE_HELLO\x10\x01\x12\x14\n" +
-	"\x10PFOD_STAGE_PROOF\x10\x02B:Z8github.com/lwm2msms/lwm2m-sms/internal/store/recordb\x06proto3"
+	"\x10PFOD_STAGE_PROOF\x10\x02*}\n" +
+	"\vImportPhase\x12\x1c\n" +
+	"\x18IMPORT_PHASE_UNSPECIFIED\x10\x00\x12\x18\n" +
+	"\x14IMPORT_PHASE_STAGING\x10\x01\x12\x19\n" +
+	"\x15IMPORT_PHASE_APPLYING\x10\x02\x12\x1b\n" +
+	"\x17IMPORT_PHASE_DISCARDING\x10\x03B:Z8github.com/lwm2msms/lwm2m-sms/internal/store/recordb\x06proto3"
 
 var (
 	file_record_v1_record_proto_rawDescOnce sync.Once
@@ -4799,127 +5080,134 @@ func file_record_v1_record_proto_rawDescGZIP() []byte {
 	return file_record_v1_record_proto_rawDescData
 }
 
-var file_record_v1_record_proto_enumTypes = make([]protoimpl.EnumInfo, 5)
-var file_record_v1_record_proto_msgTypes = make([]protoimpl.MessageInfo, 43)
+var file_record_v1_record_proto_enumTypes = make([]protoimpl.EnumInfo, 6)
+var file_record_v1_record_proto_msgTypes = make([]protoimpl.MessageInfo, 45)
 var file_record_v1_record_proto_goTypes = []any{
 	(Timer)(0),               // 0: record.v1.Timer
 	(Goal)(0),                // 1: record.v1.Goal
 	(Hold)(0),                // 2: record.v1.Hold
 	(Stage)(0),               // 3: record.v1.Stage
 	(PfodStage)(0),           // 4: record.v1.PfodStage
-	(*Meta)(nil),             // 5: record.v1.Meta
-	(*IdRange)(nil),          // 6: record.v1.IdRange
-	(*Webhook)(nil),          // 7: record.v1.Webhook
-	(*Clock)(nil),            // 8: record.v1.Clock
-	(*ClockStep)(nil),        // 9: record.v1.ClockStep
-	(*BearerHistory)(nil),    // 10: record.v1.BearerHistory
-	(*Hosts)(nil),            // 11: record.v1.Hosts
-	(*Delay)(nil),            // 12: record.v1.Delay
-	(*Spending)(nil),         // 13: record.v1.Spending
-	(*Operation)(nil),        // 14: record.v1.Operation
-	(*Request)(nil),          // 15: record.v1.Request
-	(*Block)(nil),            // 16: record.v1.Block
-	(*Frame)(nil),            // 17: record.v1.Frame
-	(*Exchange)(nil),         // 18: record.v1.Exchange
-	(*Observer)(nil),         // 19: record.v1.Observer
-	(*Transfer)(nil),         // 20: record.v1.Transfer
-	(*Observation)(nil),      // 21: record.v1.Observation
-	(*Gap)(nil),              // 22: record.v1.Gap
-	(*Message)(nil),          // 23: record.v1.Message
-	(*Receipt)(nil),          // 24: record.v1.Receipt
-	(*Awaited)(nil),          // 25: record.v1.Awaited
-	(*EarlyReport)(nil),      // 26: record.v1.EarlyReport
-	(*Assembly)(nil),         // 27: record.v1.Assembly
-	(*Fragment)(nil),         // 28: record.v1.Fragment
-	(*Peer)(nil),             // 29: record.v1.Peer
-	(*Absence)(nil),          // 30: record.v1.Absence
-	(*StampClock)(nil),       // 31: record.v1.StampClock
-	(*PfodSession)(nil),      // 32: record.v1.PfodSession
-	(*PfodPart)(nil),         // 33: record.v1.PfodPart
-	(*Device)(nil),           // 34: record.v1.Device
-	(*Keyring)(nil),          // 35: record.v1.Keyring
-	(*Consumer)(nil),         // 36: record.v1.Consumer
-	(*Listener)(nil),         // 37: record.v1.Listener
-	(*BridgePort)(nil),       // 38: record.v1.BridgePort
-	(*Traffic)(nil),          // 39: record.v1.Traffic
-	nil,                      // 40: record.v1.Meta.PrefixSpendingEntry
-	nil,                      // 41: record.v1.Meta.BatchDelaysEntry
-	nil,                      // 42: record.v1.Meta.BearersEntry
-	nil,                      // 43: record.v1.Meta.LeaseStreamsEntry
-	nil,                      // 44: record.v1.Meta.WebhooksEntry
-	nil,                      // 45: record.v1.Peer.NoticedEntry
-	nil,                      // 46: record.v1.Peer.CommandsInFlightEntry
-	nil,                      // 47: record.v1.PfodSession.PartsEntry
-	(*v1.Dropped)(nil),       // 48: lwm2msms.v1.Dropped
-	(*v1.HealthCounts)(nil),  // 49: lwm2msms.v1.HealthCounts
-	(*v1.Operation)(nil),     // 50: lwm2msms.v1.Operation
-	(v1.Encoding)(0),         // 51: lwm2msms.v1.Encoding
-	(*v1.Observation)(nil),   // 52: lwm2msms.v1.Observation
-	(*v1.OperationSpec)(nil), // 53: lwm2msms.v1.OperationSpec
-	(*v1.SmsRecord)(nil),     // 54: lwm2msms.v1.SmsRecord
-	(*v1.SmsPart)(nil),       // 55: lwm2msms.v1.SmsPart
-	(*v1.Device)(nil),        // 56: lwm2msms.v1.Device
-	(*v1.Registration)(nil),  // 57: lwm2msms.v1.Registration
-	(v1.Health)(0),           // 58: lwm2msms.v1.Health
-	(*v1.Security)(nil),      // 59: lwm2msms.v1.Security
+	(ImportPhase)(0),         // 5: record.v1.ImportPhase
+	(*Meta)(nil),             // 6: record.v1.Meta
+	(*IdRange)(nil),          // 7: record.v1.IdRange
+	(*Webhook)(nil),          // 8: record.v1.Webhook
+	(*Clock)(nil),            // 9: record.v1.Clock
+	(*ClockStep)(nil),        // 10: record.v1.ClockStep
+	(*BearerHistory)(nil),    // 11: record.v1.BearerHistory
+	(*Hosts)(nil),            // 12: record.v1.Hosts
+	(*Delay)(nil),            // 13: record.v1.Delay
+	(*Spending)(nil),         // 14: record.v1.Spending
+	(*Operation)(nil),        // 15: record.v1.Operation
+	(*Request)(nil),          // 16: record.v1.Request
+	(*Block)(nil),            // 17: record.v1.Block
+	(*Frame)(nil),            // 18: record.v1.Frame
+	(*Exchange)(nil),         // 19: record.v1.Exchange
+	(*Observer)(nil),         // 20: record.v1.Observer
+	(*Transfer)(nil),         // 21: record.v1.Transfer
+	(*Observation)(nil),      // 22: record.v1.Observation
+	(*Gap)(nil),              // 23: record.v1.Gap
+	(*Message)(nil),          // 24: record.v1.Message
+	(*Receipt)(nil),          // 25: record.v1.Receipt
+	(*Awaited)(nil),          // 26: record.v1.Awaited
+	(*EarlyReport)(nil),      // 27: record.v1.EarlyReport
+	(*Assembly)(nil),         // 28: record.v1.Assembly
+	(*Fragment)(nil),         // 29: record.v1.Fragment
+	(*Peer)(nil),             // 30: record.v1.Peer
+	(*Absence)(nil),          // 31: record.v1.Absence
+	(*StampClock)(nil),       // 32: record.v1.StampClock
+	(*PfodSession)(nil),      // 33: record.v1.PfodSession
+	(*PfodPart)(nil),         // 34: record.v1.PfodPart
+	(*Device)(nil),           // 35: record.v1.Device
+	(*Keyring)(nil),          // 36: record.v1.Keyring
+	(*Import)(nil),           // 37: record.v1.Import
+	(*StagedDevice)(nil),     // 38: record.v1.StagedDevice
+	(*Consumer)(nil),         // 39: record.v1.Consumer
+	(*Listener)(nil),         // 40: record.v1.Listener
+	(*BridgePort)(nil),       // 41: record.v1.BridgePort
+	(*Traffic)(nil),          // 42: record.v1.Traffic
+	nil,                      // 43: record.v1.Meta.PrefixSpendingEntry
+	nil,                      // 44: record.v1.Meta.BatchDelaysEntry
+	nil,                      // 45: record.v1.Meta.BearersEntry
+	nil,                      // 46: record.v1.Meta.LeaseStreamsEntry
+	nil,                      // 47: record.v1.Meta.WebhooksEntry
+	nil,                      // 48: record.v1.Peer.NoticedEntry
+	nil,                      // 49: record.v1.Peer.CommandsInFlightEntry
+	nil,                      // 50: record.v1.PfodSession.PartsEntry
+	(*v1.Dropped)(nil),       // 51: lwm2msms.v1.Dropped
+	(*v1.HealthCounts)(nil),  // 52: lwm2msms.v1.HealthCounts
+	(*v1.Operation)(nil),     // 53: lwm2msms.v1.Operation
+	(v1.Encoding)(0),         // 54: lwm2msms.v1.Encoding
+	(*v1.Observation)(nil),   // 55: lwm2msms.v1.Observation
+	(*v1.OperationSpec)(nil), // 56: lwm2msms.v1.OperationSpec
+	(*v1.SmsRecord)(nil),     // 57: lwm2msms.v1.SmsRecord
+	(*v1.SmsPart)(nil),       // 58: lwm2msms.v1.SmsPart
+	(*v1.Device)(nil),        // 59: lwm2msms.v1.Device
+	(*v1.Registration)(nil),  // 60: lwm2msms.v1.Registration
+	(v1.Health)(0),           // 61: lwm2msms.v1.Health
+	(*v1.Security)(nil),      // 62: lwm2msms.v1.Security
 }
 var file_record_v1_record_proto_depIdxs = []int32{
-	48, // 0: record.v1.Meta.dropped:type_name -> lwm2msms.v1.Dropped
-	13, // 1: record.v1.Meta.spending:type_name -> record.v1.Spending
-	40, // 2: record.v1.Meta.prefix_spending:type_name -> record.v1.Meta.PrefixSpendingEntry
-	41, // 3: record.v1.Meta.batch_delays:type_name -> record.v1.Meta.BatchDelaysEntry
-	42, // 4: record.v1.Meta.bearers:type_name -> record.v1.Meta.BearersEntry
-	43, // 5: record.v1.Meta.lease_streams:type_name -> record.v1.Meta.LeaseStreamsEntry
-	8,  // 6: record.v1.Meta.clock:type_name -> record.v1.Clock
-	44, // 7: record.v1.Meta.webhooks:type_name -> record.v1.Meta.WebhooksEntry
-	49, // 8: record.v1.Meta.devices:type_name -> lwm2msms.v1.HealthCounts
-	6,  // 9: record.v1.Meta.skipped_events:type_name -> record.v1.IdRange
-	9,  // 10: record.v1.Clock.steps:type_name -> record.v1.ClockStep
-	50, // 11: record.v1.Operation.api:type_name -> lwm2msms.v1.Operation
-	0,  // 12: record.v1.Operation.timer:type_name -> record.v1.Timer
-	1,  // 13: record.v1.Operation.goal:type_name -> record.v1.Goal
-	15, // 14: record.v1.Operation.request:type_name -> record.v1.Request
-	17, // 15: record.v1.Request.frame:type_name -> record.v1.Frame
-	16, // 16: record.v1.Request.block1:type_name -> record.v1.Block
-	16, // 17: record.v1.Request.block2:type_name -> record.v1.Block
-	51, // 18: record.v1.Frame.encoding:type_name -> lwm2msms.v1.Encoding
-	17, // 19: record.v1.Exchange.frame:type_name -> record.v1.Frame
-	19, // 20: record.v1.Exchange.observer:type_name -> record.v1.Observer
-	52, // 21: record.v1.Observation.api:type_name -> lwm2msms.v1.Observation
-	53, // 22: record.v1.Observation.spec:type_name -> lwm2msms.v1.OperationSpec
-	22, // 23: record.v1.Observation.gaps:type_name -> record.v1.Gap
-	54, // 24: record.v1.Message.api:type_name -> lwm2msms.v1.SmsRecord
-	3,  // 25: record.v1.Message.stage:type_name -> record.v1.Stage
-	17, // 26: record.v1.Message.frame:type_name -> record.v1.Frame
-	55, // 27: record.v1.Message.joined:type_name -> lwm2msms.v1.SmsPart
-	2,  // 28: record.v1.Message.hold:type_name -> record.v1.Hold
-	25, // 29: record.v1.Receipt.awaited:type_name -> record.v1.Awaited
-	26, // 30: record.v1.Receipt.early:type_name -> record.v1.EarlyReport
-	28, // 31: record.v1.Assembly.fragments:type_name -> record.v1.Fragment
-	55, // 32: record.v1.Fragment.part:type_name -> lwm2msms.v1.SmsPart
-	13, // 33: record.v1.Peer.spending:type_name -> record.v1.Spending
-	45, // 34: record.v1.Peer.noticed:type_name -> record.v1.Peer.NoticedEntry
-	46, // 35: record.v1.Peer.commands_in_flight:type_name -> record.v1.Peer.CommandsInFlightEntry
-	32, // 36: record.v1.Peer.pfod:type_name -> record.v1.PfodSession
-	30, // 37: record.v1.Peer.absence:type_name -> record.v1.Absence
-	31, // 38: record.v1.Peer.stamp_clock:type_name -> record.v1.StampClock
-	47, // 39: record.v1.PfodSession.parts:type_name -> record.v1.PfodSession.PartsEntry
-	4,  // 40: record.v1.PfodSession.stage:type_name -> record.v1.PfodStage
-	56, // 41: record.v1.Device.api:type_name -> lwm2msms.v1.Device
-	57, // 42: record.v1.Device.expired:type_name -> lwm2msms.v1.Registration
-	58, // 43: record.v1.Device.counted_health:type_name -> lwm2msms.v1.Health
-	59, // 44: record.v1.Keyring.security:type_name -> lwm2msms.v1.Security
-	13, // 45: record.v1.Meta.PrefixSpendingEntry.value:type_name -> record.v1.Spending
-	12, // 46: record.v1.Meta.BatchDelaysEntry.value:type_name -> record.v1.Delay
-	10, // 47: record.v1.Meta.BearersEntry.value:type_name -> record.v1.BearerHistory
-	11, // 48: record.v1.Meta.LeaseStreamsEntry.value:type_name -> record.v1.Hosts
-	7,  // 49: record.v1.Meta.WebhooksEntry.value:type_name -> record.v1.Webhook
-	33, // 50: record.v1.PfodSession.PartsEntry.value:type_name -> record.v1.PfodPart
-	51, // [51:51] is the sub-list for method output_type
-	51, // [51:51] is the sub-list for method input_type
-	51, // [51:51] is the sub-list for extension type_name
-	51, // [51:51] is the sub-list for extension extendee
-	0,  // [0:51] is the sub-list for field type_name
+	51, // 0: record.v1.Meta.dropped:type_name -> lwm2msms.v1.Dropped
+	14, // 1: record.v1.Meta.spending:type_name -> record.v1.Spending
+	43, // 2: record.v1.Meta.prefix_spending:type_name -> record.v1.Meta.PrefixSpendingEntry
+	44, // 3: record.v1.Meta.batch_delays:type_name -> record.v1.Meta.BatchDelaysEntry
+	45, // 4: record.v1.Meta.bearers:type_name -> record.v1.Meta.BearersEntry
+	46, // 5: record.v1.Meta.lease_streams:type_name -> record.v1.Meta.LeaseStreamsEntry
+	9,  // 6: record.v1.Meta.clock:type_name -> record.v1.Clock
+	47, // 7: record.v1.Meta.webhooks:type_name -> record.v1.Meta.WebhooksEntry
+	52, // 8: record.v1.Meta.devices:type_name -> lwm2msms.v1.HealthCounts
+	7,  // 9: record.v1.Meta.skipped_events:type_name -> record.v1.IdRange
+	37, // 10: record.v1.Meta.import:type_name -> record.v1.Import
+	10, // 11: record.v1.Clock.steps:type_name -> record.v1.ClockStep
+	53, // 12: record.v1.Operation.api:type_name -> lwm2msms.v1.Operation
+	0,  // 13: record.v1.Operation.timer:type_name -> record.v1.Timer
+	1,  // 14: record.v1.Operation.goal:type_name -> record.v1.Goal
+	16, // 15: record.v1.Operation.request:type_name -> record.v1.Request
+	18, // 16: record.v1.Request.frame:type_name -> record.v1.Frame
+	17, // 17: record.v1.Request.block1:type_name -> record.v1.Block
+	17, // 18: record.v1.Request.block2:type_name -> record.v1.Block
+	54, // 19: record.v1.Frame.encoding:type_name -> lwm2msms.v1.Encoding
+	18, // 20: record.v1.Exchange.frame:type_name -> record.v1.Frame
+	20, // 21: record.v1.Exchange.observer:type_name -> record.v1.Observer
+	55, // 22: record.v1.Observation.api:type_name -> lwm2msms.v1.Observation
+	56, // 23: record.v1.Observation.spec:type_name -> lwm2msms.v1.OperationSpec
+	23, // 24: record.v1.Observation.gaps:type_name -> record.v1.Gap
+	57, // 25: record.v1.Message.api:type_name -> lwm2msms.v1.SmsRecord
+	3,  // 26: record.v1.Message.stage:type_name -> record.v1.Stage
+	18, // 27: record.v1.Message.frame:type_name -> record.v1.Frame
+	58, // 28: record.v1.Message.joined:type_name -> lwm2msms.v1.SmsPart
+	2,  // 29: record.v1.Message.hold:type_name -> record.v1.Hold
+	26, // 30: record.v1.Receipt.awaited:type_name -> record.v1.Awaited
+	27, // 31: record.v1.Receipt.early:type_name -> record.v1.EarlyReport
+	29, // 32: record.v1.Assembly.fragments:type_name -> record.v1.Fragment
+	58, // 33: record.v1.Fragment.part:type_name -> lwm2msms.v1.SmsPart
+	14, // 34: record.v1.Peer.spending:type_name -> record.v1.Spending
+	48, // 35: record.v1.Peer.noticed:type_name -> record.v1.Peer.NoticedEntry
+	49, // 36: record.v1.Peer.commands_in_flight:type_name -> record.v1.Peer.CommandsInFlightEntry
+	33, // 37: record.v1.Peer.pfod:type_name -> record.v1.PfodSession
+	31, // 38: record.v1.Peer.absence:type_name -> record.v1.Absence
+	32, // 39: record.v1.Peer.stamp_clock:type_name -> record.v1.StampClock
+	50, // 40: record.v1.PfodSession.parts:type_name -> record.v1.PfodSession.PartsEntry
+	4,  // 41: record.v1.PfodSession.stage:type_name -> record.v1.PfodStage
+	59, // 42: record.v1.Device.api:type_name -> lwm2msms.v1.Device
+	60, // 43: record.v1.Device.expired:type_name -> lwm2msms.v1.Registration
+	61, // 44: record.v1.Device.counted_health:type_name -> lwm2msms.v1.Health
+	62, // 45: record.v1.Keyring.security:type_name -> lwm2msms.v1.Security
+	5,  // 46: record.v1.Import.phase:type_name -> record.v1.ImportPhase
+	59, // 47: record.v1.StagedDevice.settings:type_name -> lwm2msms.v1.Device
+	36, // 48: record.v1.StagedDevice.keyring:type_name -> record.v1.Keyring
+	14, // 49: record.v1.Meta.PrefixSpendingEntry.value:type_name -> record.v1.Spending
+	13, // 50: record.v1.Meta.BatchDelaysEntry.value:type_name -> record.v1.Delay
+	11, // 51: record.v1.Meta.BearersEntry.value:type_name -> record.v1.BearerHistory
+	12, // 52: record.v1.Meta.LeaseStreamsEntry.value:type_name -> record.v1.Hosts
+	8,  // 53: record.v1.Meta.WebhooksEntry.value:type_name -> record.v1.Webhook
+	34, // 54: record.v1.PfodSession.PartsEntry.value:type_name -> record.v1.PfodPart
+	55, // [55:55] is the sub-list for method output_type
+	55, // [55:55] is the sub-list for method input_type
+	55, // [55:55] is the sub-list for extension type_name
+	55, // [55:55] is the sub-list for extension extendee
+	0,  // [0:55] is the sub-list for field type_name
 }
 
 func init() { file_record_v1_record_proto_init() }
@@ -4936,8 +5224,8 @@ func file_record_v1_record_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_record_v1_record_proto_rawDesc), len(file_record_v1_record_proto_rawDesc)),
-			NumEnums:      5,
-			NumMessages:   43,
+			NumEnums:      6,
+			NumMessages:   45,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -2400,7 +2400,13 @@ func (*ReleaseLeaseResponse) Descriptor() ([]byte, []int) {
 type PutDevicesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Required. The devices. A refusal's ErrorInfo gives the `index` of its cause.
-	Devices       []*Device `protobuf:"bytes,1,rep,name=devices,proto3" json:"devices,omitempty"`
+	Devices []*Device `protobuf:"bytes,1,rep,name=devices,proto3" json:"devices,omitempty"`
+	// Optional. A device that exists keeps every setting that is left out, as in
+	// UpdateDevice. Otherwise it keeps only its security mode and keys, its ICCID,
+	// IMSI, IMEI and labels, and a binding or number that it has registered.
+	Merge bool `protobuf:"varint,2,opt,name=merge,proto3" json:"merge,omitempty"`
+	// Optional. Check the devices and give the response, but change nothing.
+	ValidateOnly  bool `protobuf:"varint,3,opt,name=validate_only,json=validateOnly,proto3" json:"validate_only,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2442,11 +2448,27 @@ func (x *PutDevicesRequest) GetDevices() []*Device {
 	return nil
 }
 
+func (x *PutDevicesRequest) GetMerge() bool {
+	if x != nil {
+		return x.Merge
+	}
+	return false
+}
+
+func (x *PutDevicesRequest) GetValidateOnly() bool {
+	if x != nil {
+		return x.ValidateOnly
+	}
+	return false
+}
+
 // The response of PutDevices.
 type PutDevicesResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// How many were new.
-	Created       uint32 `protobuf:"varint,1,opt,name=created,proto3" json:"created,omitempty"`
+	Created uint32 `protobuf:"varint,1,opt,name=created,proto3" json:"created,omitempty"`
+	// The settings that the others lost because the request left them out.
+	Resets        []*ResetSetting `protobuf:"bytes,2,rep,name=resets,proto3" json:"resets,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2486,6 +2508,13 @@ func (x *PutDevicesResponse) GetCreated() uint32 {
 		return x.Created
 	}
 	return 0
+}
+
+func (x *PutDevicesResponse) GetResets() []*ResetSetting {
+	if x != nil {
+		return x.Resets
+	}
+	return nil
 }
 
 // The request of GetDevice.
@@ -3824,7 +3853,7 @@ var File_lwm2msms_v1_gateway_proto protoreflect.FileDescriptor
 
 const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\n" +
-	"\x19lwm2msms/v1/gateway.proto\x12\vlwm2msms.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x16lwm2msms/v1/coap.proto\x1a\x18lwm2msms/v1/device.proto\x1a\x17lwm2msms/v1/event.proto\x1a\x15lwm2msms/v1/job.proto\x1a\x18lwm2msms/v1/object.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"n\n" +
+	"\x19lwm2msms/v1/gateway.proto\x12\vlwm2msms.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x16lwm2msms/v1/coap.proto\x1a\x18lwm2msms/v1/device.proto\x1a\x17lwm2msms/v1/event.proto\x1a\x15lwm2msms/v1/job.proto\x1a\x18lwm2msms/v1/object.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x1blwm2msms/v1/provision.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"n\n" +
 	"\rSubmitRequest\x12.\n" +
 	"\x04spec\x18\x01 \x01(\v2\x1a.lwm2msms.v1.OperationSpecR\x04spec\x12-\n" +
 	"\x04wait\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x04wait\"F\n" +
@@ -3957,11 +3986,14 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\x05lease\x18\x01 \x01(\tR\x05lease\x12.\n" +
 	"\arelease\x18\x02 \x01(\x0e2\x14.lwm2msms.v1.ReleaseR\arelease\x12\x16\n" +
 	"\x06detail\x18\x03 \x01(\tR\x06detail\"\x16\n" +
-	"\x14ReleaseLeaseResponse\"B\n" +
+	"\x14ReleaseLeaseResponse\"}\n" +
 	"\x11PutDevicesRequest\x12-\n" +
-	"\adevices\x18\x01 \x03(\v2\x13.lwm2msms.v1.DeviceR\adevices\".\n" +
+	"\adevices\x18\x01 \x03(\v2\x13.lwm2msms.v1.DeviceR\adevices\x12\x14\n" +
+	"\x05merge\x18\x02 \x01(\bR\x05merge\x12#\n" +
+	"\rvalidate_only\x18\x03 \x01(\bR\fvalidateOnly\"a\n" +
 	"\x12PutDevicesResponse\x12\x18\n" +
-	"\acreated\x18\x01 \x01(\rR\acreated\"*\n" +
+	"\acreated\x18\x01 \x01(\rR\acreated\x121\n" +
+	"\x06resets\x18\x02 \x03(\v2\x19.lwm2msms.v1.ResetSettingR\x06resets\"*\n" +
 	"\x10GetDeviceRequest\x12\x16\n" +
 	"\x06device\x18\x01 \x01(\tR\x06device\"@\n" +
 	"\x11GetDeviceResponse\x12+\n" +
@@ -4053,7 +4085,7 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\x13RELEASE_UNSPECIFIED\x10\x00\x12\x14\n" +
 	"\x10RELEASE_NOT_SENT\x10\x01\x12\x17\n" +
 	"\x13RELEASE_NO_RESPONSE\x10\x02\x12\x12\n" +
-	"\x0eRELEASE_FAILED\x10\x032\xe3\x1a\n" +
+	"\x0eRELEASE_FAILED\x10\x032\x94\x1c\n" +
 	"\x0eGatewayService\x12A\n" +
 	"\x06Submit\x12\x1a.lwm2msms.v1.SubmitRequest\x1a\x1b.lwm2msms.v1.SubmitResponse\x12P\n" +
 	"\vSubmitBatch\x12\x1f.lwm2msms.v1.SubmitBatchRequest\x1a .lwm2msms.v1.SubmitBatchResponse\x12S\n" +
@@ -4086,7 +4118,9 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\rCompleteLease\x12!.lwm2msms.v1.CompleteLeaseRequest\x1a\".lwm2msms.v1.CompleteLeaseResponse\x12S\n" +
 	"\fReleaseLease\x12 .lwm2msms.v1.ReleaseLeaseRequest\x1a!.lwm2msms.v1.ReleaseLeaseResponse\x12M\n" +
 	"\n" +
-	"PutDevices\x12\x1e.lwm2msms.v1.PutDevicesRequest\x1a\x1f.lwm2msms.v1.PutDevicesResponse\x12J\n" +
+	"PutDevices\x12\x1e.lwm2msms.v1.PutDevicesRequest\x1a\x1f.lwm2msms.v1.PutDevicesResponse\x12S\n" +
+	"\fUpdateDevice\x12 .lwm2msms.v1.UpdateDeviceRequest\x1a!.lwm2msms.v1.UpdateDeviceResponse\x12Z\n" +
+	"\rImportDevices\x12!.lwm2msms.v1.ImportDevicesRequest\x1a\".lwm2msms.v1.ImportDevicesResponse(\x010\x01\x12J\n" +
 	"\tGetDevice\x12\x1d.lwm2msms.v1.GetDeviceRequest\x1a\x1e.lwm2msms.v1.GetDeviceResponse\x12P\n" +
 	"\vListDevices\x12\x1f.lwm2msms.v1.ListDevicesRequest\x1a .lwm2msms.v1.ListDevicesResponse\x12S\n" +
 	"\fDeleteDevice\x12 .lwm2msms.v1.DeleteDeviceRequest\x1a!.lwm2msms.v1.DeleteDeviceResponse\x12P\n" +
@@ -4195,41 +4229,46 @@ var file_lwm2msms_v1_gateway_proto_goTypes = []any{
 	(*Device)(nil),                     // 75: lwm2msms.v1.Device
 	(*Registration)(nil),               // 76: lwm2msms.v1.Registration
 	(*timestamppb.Timestamp)(nil),      // 77: google.protobuf.Timestamp
-	(*DeviceFilter)(nil),               // 78: lwm2msms.v1.DeviceFilter
-	(*Event)(nil),                      // 79: lwm2msms.v1.Event
-	(*OutboundSms)(nil),                // 80: lwm2msms.v1.OutboundSms
-	(Alphabet)(0),                      // 81: lwm2msms.v1.Alphabet
-	(*InboundSms)(nil),                 // 82: lwm2msms.v1.InboundSms
-	(*BearerStatus)(nil),               // 83: lwm2msms.v1.BearerStatus
-	(*QueueStatus)(nil),                // 84: lwm2msms.v1.QueueStatus
-	(*BudgetStatus)(nil),               // 85: lwm2msms.v1.BudgetStatus
-	(*Dropped)(nil),                    // 86: lwm2msms.v1.Dropped
-	(*Traffic)(nil),                    // 87: lwm2msms.v1.Traffic
-	(*WebhookStatus)(nil),              // 88: lwm2msms.v1.WebhookStatus
-	(GatewayState)(0),                  // 89: lwm2msms.v1.GatewayState
-	(*HealthCounts)(nil),               // 90: lwm2msms.v1.HealthCounts
-	(*ConsumerStatus)(nil),             // 91: lwm2msms.v1.ConsumerStatus
-	(*SmsRecord)(nil),                  // 92: lwm2msms.v1.SmsRecord
-	(*CreateJobRequest)(nil),           // 93: lwm2msms.v1.CreateJobRequest
-	(*PlanJobRequest)(nil),             // 94: lwm2msms.v1.PlanJobRequest
-	(*GetJobRequest)(nil),              // 95: lwm2msms.v1.GetJobRequest
-	(*WaitJobRequest)(nil),             // 96: lwm2msms.v1.WaitJobRequest
-	(*ListJobsRequest)(nil),            // 97: lwm2msms.v1.ListJobsRequest
-	(*ListJobResultsRequest)(nil),      // 98: lwm2msms.v1.ListJobResultsRequest
-	(*CancelJobRequest)(nil),           // 99: lwm2msms.v1.CancelJobRequest
-	(*RetryJobRequest)(nil),            // 100: lwm2msms.v1.RetryJobRequest
-	(*ListObjectsRequest)(nil),         // 101: lwm2msms.v1.ListObjectsRequest
-	(*EncodeValueRequest)(nil),         // 102: lwm2msms.v1.EncodeValueRequest
-	(*CreateJobResponse)(nil),          // 103: lwm2msms.v1.CreateJobResponse
-	(*PlanJobResponse)(nil),            // 104: lwm2msms.v1.PlanJobResponse
-	(*GetJobResponse)(nil),             // 105: lwm2msms.v1.GetJobResponse
-	(*WaitJobResponse)(nil),            // 106: lwm2msms.v1.WaitJobResponse
-	(*ListJobsResponse)(nil),           // 107: lwm2msms.v1.ListJobsResponse
-	(*ListJobResultsResponse)(nil),     // 108: lwm2msms.v1.ListJobResultsResponse
-	(*CancelJobResponse)(nil),          // 109: lwm2msms.v1.CancelJobResponse
-	(*RetryJobResponse)(nil),           // 110: lwm2msms.v1.RetryJobResponse
-	(*ListObjectsResponse)(nil),        // 111: lwm2msms.v1.ListObjectsResponse
-	(*EncodeValueResponse)(nil),        // 112: lwm2msms.v1.EncodeValueResponse
+	(*ResetSetting)(nil),               // 78: lwm2msms.v1.ResetSetting
+	(*DeviceFilter)(nil),               // 79: lwm2msms.v1.DeviceFilter
+	(*Event)(nil),                      // 80: lwm2msms.v1.Event
+	(*OutboundSms)(nil),                // 81: lwm2msms.v1.OutboundSms
+	(Alphabet)(0),                      // 82: lwm2msms.v1.Alphabet
+	(*InboundSms)(nil),                 // 83: lwm2msms.v1.InboundSms
+	(*BearerStatus)(nil),               // 84: lwm2msms.v1.BearerStatus
+	(*QueueStatus)(nil),                // 85: lwm2msms.v1.QueueStatus
+	(*BudgetStatus)(nil),               // 86: lwm2msms.v1.BudgetStatus
+	(*Dropped)(nil),                    // 87: lwm2msms.v1.Dropped
+	(*Traffic)(nil),                    // 88: lwm2msms.v1.Traffic
+	(*WebhookStatus)(nil),              // 89: lwm2msms.v1.WebhookStatus
+	(GatewayState)(0),                  // 90: lwm2msms.v1.GatewayState
+	(*HealthCounts)(nil),               // 91: lwm2msms.v1.HealthCounts
+	(*ConsumerStatus)(nil),             // 92: lwm2msms.v1.ConsumerStatus
+	(*SmsRecord)(nil),                  // 93: lwm2msms.v1.SmsRecord
+	(*CreateJobRequest)(nil),           // 94: lwm2msms.v1.CreateJobRequest
+	(*PlanJobRequest)(nil),             // 95: lwm2msms.v1.PlanJobRequest
+	(*GetJobRequest)(nil),              // 96: lwm2msms.v1.GetJobRequest
+	(*WaitJobRequest)(nil),             // 97: lwm2msms.v1.WaitJobRequest
+	(*ListJobsRequest)(nil),            // 98: lwm2msms.v1.ListJobsRequest
+	(*ListJobResultsRequest)(nil),      // 99: lwm2msms.v1.ListJobResultsRequest
+	(*CancelJobRequest)(nil),           // 100: lwm2msms.v1.CancelJobRequest
+	(*RetryJobRequest)(nil),            // 101: lwm2msms.v1.RetryJobRequest
+	(*UpdateDeviceRequest)(nil),        // 102: lwm2msms.v1.UpdateDeviceRequest
+	(*ImportDevicesRequest)(nil),       // 103: lwm2msms.v1.ImportDevicesRequest
+	(*ListObjectsRequest)(nil),         // 104: lwm2msms.v1.ListObjectsRequest
+	(*EncodeValueRequest)(nil),         // 105: lwm2msms.v1.EncodeValueRequest
+	(*CreateJobResponse)(nil),          // 106: lwm2msms.v1.CreateJobResponse
+	(*PlanJobResponse)(nil),            // 107: lwm2msms.v1.PlanJobResponse
+	(*GetJobResponse)(nil),             // 108: lwm2msms.v1.GetJobResponse
+	(*WaitJobResponse)(nil),            // 109: lwm2msms.v1.WaitJobResponse
+	(*ListJobsResponse)(nil),           // 110: lwm2msms.v1.ListJobsResponse
+	(*ListJobResultsResponse)(nil),     // 111: lwm2msms.v1.ListJobResultsResponse
+	(*CancelJobResponse)(nil),          // 112: lwm2msms.v1.CancelJobResponse
+	(*RetryJobResponse)(nil),           // 113: lwm2msms.v1.RetryJobResponse
+	(*UpdateDeviceResponse)(nil),       // 114: lwm2msms.v1.UpdateDeviceResponse
+	(*ImportDevicesResponse)(nil),      // 115: lwm2msms.v1.ImportDevicesResponse
+	(*ListObjectsResponse)(nil),        // 116: lwm2msms.v1.ListObjectsResponse
+	(*EncodeValueResponse)(nil),        // 117: lwm2msms.v1.EncodeValueResponse
 }
 var file_lwm2msms_v1_gateway_proto_depIdxs = []int32{
 	68,  // 0: lwm2msms.v1.SubmitRequest.spec:type_name -> lwm2msms.v1.OperationSpec
@@ -4261,118 +4300,123 @@ var file_lwm2msms_v1_gateway_proto_depIdxs = []int32{
 	74,  // 26: lwm2msms.v1.CompleteLeaseRequest.response:type_name -> lwm2msms.v1.CoapMessage
 	1,   // 27: lwm2msms.v1.ReleaseLeaseRequest.release:type_name -> lwm2msms.v1.Release
 	75,  // 28: lwm2msms.v1.PutDevicesRequest.devices:type_name -> lwm2msms.v1.Device
-	75,  // 29: lwm2msms.v1.GetDeviceResponse.device:type_name -> lwm2msms.v1.Device
-	78,  // 30: lwm2msms.v1.ListDevicesRequest.filter:type_name -> lwm2msms.v1.DeviceFilter
-	75,  // 31: lwm2msms.v1.ListDevicesResponse.devices:type_name -> lwm2msms.v1.Device
-	75,  // 32: lwm2msms.v1.GetTimelineResponse.device:type_name -> lwm2msms.v1.Device
-	67,  // 33: lwm2msms.v1.GetTimelineResponse.entries:type_name -> lwm2msms.v1.TimelineEntry
-	79,  // 34: lwm2msms.v1.ListenResponse.event:type_name -> lwm2msms.v1.Event
-	80,  // 35: lwm2msms.v1.EncodeSmsRequest.sms:type_name -> lwm2msms.v1.OutboundSms
-	81,  // 36: lwm2msms.v1.EncodeSmsResponse.alphabet:type_name -> lwm2msms.v1.Alphabet
-	82,  // 37: lwm2msms.v1.DecodeSmsResponse.sms:type_name -> lwm2msms.v1.InboundSms
-	74,  // 38: lwm2msms.v1.DecodeSmsResponse.coap:type_name -> lwm2msms.v1.CoapMessage
-	79,  // 39: lwm2msms.v1.SubscribeResponse.event:type_name -> lwm2msms.v1.Event
-	83,  // 40: lwm2msms.v1.GetStatusResponse.bearers:type_name -> lwm2msms.v1.BearerStatus
-	84,  // 41: lwm2msms.v1.GetStatusResponse.queue:type_name -> lwm2msms.v1.QueueStatus
-	85,  // 42: lwm2msms.v1.GetStatusResponse.budgets:type_name -> lwm2msms.v1.BudgetStatus
-	86,  // 43: lwm2msms.v1.GetStatusResponse.dropped:type_name -> lwm2msms.v1.Dropped
-	87,  // 44: lwm2msms.v1.GetStatusResponse.traffic:type_name -> lwm2msms.v1.Traffic
-	88,  // 45: lwm2msms.v1.GetStatusResponse.webhooks:type_name -> lwm2msms.v1.WebhookStatus
-	89,  // 46: lwm2msms.v1.GetStatusResponse.state:type_name -> lwm2msms.v1.GatewayState
-	90,  // 47: lwm2msms.v1.GetStatusResponse.devices:type_name -> lwm2msms.v1.HealthCounts
-	79,  // 48: lwm2msms.v1.GetStatusResponse.notices:type_name -> lwm2msms.v1.Event
-	91,  // 49: lwm2msms.v1.GetStatusResponse.consumers:type_name -> lwm2msms.v1.ConsumerStatus
-	77,  // 50: lwm2msms.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
-	92,  // 51: lwm2msms.v1.TimelineEntry.sms:type_name -> lwm2msms.v1.SmsRecord
-	2,   // 52: lwm2msms.v1.GatewayService.Submit:input_type -> lwm2msms.v1.SubmitRequest
-	4,   // 53: lwm2msms.v1.GatewayService.SubmitBatch:input_type -> lwm2msms.v1.SubmitBatchRequest
-	6,   // 54: lwm2msms.v1.GatewayService.GetOperation:input_type -> lwm2msms.v1.GetOperationRequest
-	8,   // 55: lwm2msms.v1.GatewayService.WaitOperation:input_type -> lwm2msms.v1.WaitOperationRequest
-	10,  // 56: lwm2msms.v1.GatewayService.ListOperations:input_type -> lwm2msms.v1.ListOperationsRequest
-	12,  // 57: lwm2msms.v1.GatewayService.CancelOperation:input_type -> lwm2msms.v1.CancelOperationRequest
-	14,  // 58: lwm2msms.v1.GatewayService.WakeDevice:input_type -> lwm2msms.v1.WakeDeviceRequest
-	16,  // 59: lwm2msms.v1.GatewayService.ReportHeard:input_type -> lwm2msms.v1.ReportHeardRequest
-	18,  // 60: lwm2msms.v1.GatewayService.WakeFleet:input_type -> lwm2msms.v1.WakeFleetRequest
-	20,  // 61: lwm2msms.v1.GatewayService.GetBatch:input_type -> lwm2msms.v1.GetBatchRequest
-	22,  // 62: lwm2msms.v1.GatewayService.ListObservations:input_type -> lwm2msms.v1.ListObservationsRequest
-	24,  // 63: lwm2msms.v1.GatewayService.CancelObservation:input_type -> lwm2msms.v1.CancelObservationRequest
-	93,  // 64: lwm2msms.v1.GatewayService.CreateJob:input_type -> lwm2msms.v1.CreateJobRequest
-	94,  // 65: lwm2msms.v1.GatewayService.PlanJob:input_type -> lwm2msms.v1.PlanJobRequest
-	95,  // 66: lwm2msms.v1.GatewayService.GetJob:input_type -> lwm2msms.v1.GetJobRequest
-	96,  // 67: lwm2msms.v1.GatewayService.WaitJob:input_type -> lwm2msms.v1.WaitJobRequest
-	97,  // 68: lwm2msms.v1.GatewayService.ListJobs:input_type -> lwm2msms.v1.ListJobsRequest
-	98,  // 69: lwm2msms.v1.GatewayService.ListJobResults:input_type -> lwm2msms.v1.ListJobResultsRequest
-	99,  // 70: lwm2msms.v1.GatewayService.CancelJob:input_type -> lwm2msms.v1.CancelJobRequest
-	100, // 71: lwm2msms.v1.GatewayService.RetryJob:input_type -> lwm2msms.v1.RetryJobRequest
-	26,  // 72: lwm2msms.v1.GatewayService.Respond:input_type -> lwm2msms.v1.RespondRequest
-	28,  // 73: lwm2msms.v1.GatewayService.ReportRegistration:input_type -> lwm2msms.v1.ReportRegistrationRequest
-	30,  // 74: lwm2msms.v1.GatewayService.SyncRegistrations:input_type -> lwm2msms.v1.SyncRegistrationsRequest
-	33,  // 75: lwm2msms.v1.GatewayService.ReportActivity:input_type -> lwm2msms.v1.ReportActivityRequest
-	35,  // 76: lwm2msms.v1.GatewayService.LeaseOperations:input_type -> lwm2msms.v1.LeaseOperationsRequest
-	37,  // 77: lwm2msms.v1.GatewayService.RenewLease:input_type -> lwm2msms.v1.RenewLeaseRequest
-	39,  // 78: lwm2msms.v1.GatewayService.CompleteLease:input_type -> lwm2msms.v1.CompleteLeaseRequest
-	41,  // 79: lwm2msms.v1.GatewayService.ReleaseLease:input_type -> lwm2msms.v1.ReleaseLeaseRequest
-	43,  // 80: lwm2msms.v1.GatewayService.PutDevices:input_type -> lwm2msms.v1.PutDevicesRequest
-	45,  // 81: lwm2msms.v1.GatewayService.GetDevice:input_type -> lwm2msms.v1.GetDeviceRequest
-	47,  // 82: lwm2msms.v1.GatewayService.ListDevices:input_type -> lwm2msms.v1.ListDevicesRequest
-	49,  // 83: lwm2msms.v1.GatewayService.DeleteDevice:input_type -> lwm2msms.v1.DeleteDeviceRequest
-	51,  // 84: lwm2msms.v1.GatewayService.GetTimeline:input_type -> lwm2msms.v1.GetTimelineRequest
-	101, // 85: lwm2msms.v1.GatewayService.ListObjects:input_type -> lwm2msms.v1.ListObjectsRequest
-	102, // 86: lwm2msms.v1.GatewayService.EncodeValue:input_type -> lwm2msms.v1.EncodeValueRequest
-	53,  // 87: lwm2msms.v1.GatewayService.Listen:input_type -> lwm2msms.v1.ListenRequest
-	55,  // 88: lwm2msms.v1.GatewayService.EncodeSms:input_type -> lwm2msms.v1.EncodeSmsRequest
-	57,  // 89: lwm2msms.v1.GatewayService.DecodeSms:input_type -> lwm2msms.v1.DecodeSmsRequest
-	59,  // 90: lwm2msms.v1.GatewayService.Subscribe:input_type -> lwm2msms.v1.SubscribeRequest
-	61,  // 91: lwm2msms.v1.GatewayService.Acknowledge:input_type -> lwm2msms.v1.AcknowledgeRequest
-	63,  // 92: lwm2msms.v1.GatewayService.GetStatus:input_type -> lwm2msms.v1.GetStatusRequest
-	65,  // 93: lwm2msms.v1.GatewayService.Drain:input_type -> lwm2msms.v1.DrainRequest
-	3,   // 94: lwm2msms.v1.GatewayService.Submit:output_type -> lwm2msms.v1.SubmitResponse
-	5,   // 95: lwm2msms.v1.GatewayService.SubmitBatch:output_type -> lwm2msms.v1.SubmitBatchResponse
-	7,   // 96: lwm2msms.v1.GatewayService.GetOperation:output_type -> lwm2msms.v1.GetOperationResponse
-	9,   // 97: lwm2msms.v1.GatewayService.WaitOperation:output_type -> lwm2msms.v1.WaitOperationResponse
-	11,  // 98: lwm2msms.v1.GatewayService.ListOperations:output_type -> lwm2msms.v1.ListOperationsResponse
-	13,  // 99: lwm2msms.v1.GatewayService.CancelOperation:output_type -> lwm2msms.v1.CancelOperationResponse
-	15,  // 100: lwm2msms.v1.GatewayService.WakeDevice:output_type -> lwm2msms.v1.WakeDeviceResponse
-	17,  // 101: lwm2msms.v1.GatewayService.ReportHeard:output_type -> lwm2msms.v1.ReportHeardResponse
-	19,  // 102: lwm2msms.v1.GatewayService.WakeFleet:output_type -> lwm2msms.v1.WakeFleetResponse
-	21,  // 103: lwm2msms.v1.GatewayService.GetBatch:output_type -> lwm2msms.v1.GetBatchResponse
-	23,  // 104: lwm2msms.v1.GatewayService.ListObservations:output_type -> lwm2msms.v1.ListObservationsResponse
-	25,  // 105: lwm2msms.v1.GatewayService.CancelObservation:output_type -> lwm2msms.v1.CancelObservationResponse
-	103, // 106: lwm2msms.v1.GatewayService.CreateJob:output_type -> lwm2msms.v1.CreateJobResponse
-	104, // 107: lwm2msms.v1.GatewayService.PlanJob:output_type -> lwm2msms.v1.PlanJobResponse
-	105, // 108: lwm2msms.v1.GatewayService.GetJob:output_type -> lwm2msms.v1.GetJobResponse
-	106, // 109: lwm2msms.v1.GatewayService.WaitJob:output_type -> lwm2msms.v1.WaitJobResponse
-	107, // 110: lwm2msms.v1.GatewayService.ListJobs:output_type -> lwm2msms.v1.ListJobsResponse
-	108, // 111: lwm2msms.v1.GatewayService.ListJobResults:output_type -> lwm2msms.v1.ListJobResultsResponse
-	109, // 112: lwm2msms.v1.GatewayService.CancelJob:output_type -> lwm2msms.v1.CancelJobResponse
-	110, // 113: lwm2msms.v1.GatewayService.RetryJob:output_type -> lwm2msms.v1.RetryJobResponse
-	27,  // 114: lwm2msms.v1.GatewayService.Respond:output_type -> lwm2msms.v1.RespondResponse
-	29,  // 115: lwm2msms.v1.GatewayService.ReportRegistration:output_type -> lwm2msms.v1.ReportRegistrationResponse
-	32,  // 116: lwm2msms.v1.GatewayService.SyncRegistrations:output_type -> lwm2msms.v1.SyncRegistrationsResponse
-	34,  // 117: lwm2msms.v1.GatewayService.ReportActivity:output_type -> lwm2msms.v1.ReportActivityResponse
-	36,  // 118: lwm2msms.v1.GatewayService.LeaseOperations:output_type -> lwm2msms.v1.LeaseOperationsResponse
-	38,  // 119: lwm2msms.v1.GatewayService.RenewLease:output_type -> lwm2msms.v1.RenewLeaseResponse
-	40,  // 120: lwm2msms.v1.GatewayService.CompleteLease:output_type -> lwm2msms.v1.CompleteLeaseResponse
-	42,  // 121: lwm2msms.v1.GatewayService.ReleaseLease:output_type -> lwm2msms.v1.ReleaseLeaseResponse
-	44,  // 122: lwm2msms.v1.GatewayService.PutDevices:output_type -> lwm2msms.v1.PutDevicesResponse
-	46,  // 123: lwm2msms.v1.GatewayService.GetDevice:output_type -> lwm2msms.v1.GetDeviceResponse
-	48,  // 124: lwm2msms.v1.GatewayService.ListDevices:output_type -> lwm2msms.v1.ListDevicesResponse
-	50,  // 125: lwm2msms.v1.GatewayService.DeleteDevice:output_type -> lwm2msms.v1.DeleteDeviceResponse
-	52,  // 126: lwm2msms.v1.GatewayService.GetTimeline:output_type -> lwm2msms.v1.GetTimelineResponse
-	111, // 127: lwm2msms.v1.GatewayService.ListObjects:output_type -> lwm2msms.v1.ListObjectsResponse
-	112, // 128: lwm2msms.v1.GatewayService.EncodeValue:output_type -> lwm2msms.v1.EncodeValueResponse
-	54,  // 129: lwm2msms.v1.GatewayService.Listen:output_type -> lwm2msms.v1.ListenResponse
-	56,  // 130: lwm2msms.v1.GatewayService.EncodeSms:output_type -> lwm2msms.v1.EncodeSmsResponse
-	58,  // 131: lwm2msms.v1.GatewayService.DecodeSms:output_type -> lwm2msms.v1.DecodeSmsResponse
-	60,  // 132: lwm2msms.v1.GatewayService.Subscribe:output_type -> lwm2msms.v1.SubscribeResponse
-	62,  // 133: lwm2msms.v1.GatewayService.Acknowledge:output_type -> lwm2msms.v1.AcknowledgeResponse
-	64,  // 134: lwm2msms.v1.GatewayService.GetStatus:output_type -> lwm2msms.v1.GetStatusResponse
-	66,  // 135: lwm2msms.v1.GatewayService.Drain:output_type -> lwm2msms.v1.DrainResponse
-	94,  // [94:136] is the sub-list for method output_type
-	52,  // [52:94] is the sub-list for method input_type
-	52,  // [52:52] is the sub-list for extension type_name
-	52,  // [52:52] is the sub-list for extension extendee
-	0,   // [0:52] is the sub-list for field type_name
+	78,  // 29: lwm2msms.v1.PutDevicesResponse.resets:type_name -> lwm2msms.v1.ResetSetting
+	75,  // 30: lwm2msms.v1.GetDeviceResponse.device:type_name -> lwm2msms.v1.Device
+	79,  // 31: lwm2msms.v1.ListDevicesRequest.filter:type_name -> lwm2msms.v1.DeviceFilter
+	75,  // 32: lwm2msms.v1.ListDevicesResponse.devices:type_name -> lwm2msms.v1.Device
+	75,  // 33: lwm2msms.v1.GetTimelineResponse.device:type_name -> lwm2msms.v1.Device
+	67,  // 34: lwm2msms.v1.GetTimelineResponse.entries:type_name -> lwm2msms.v1.TimelineEntry
+	80,  // 35: lwm2msms.v1.ListenResponse.event:type_name -> lwm2msms.v1.Event
+	81,  // 36: lwm2msms.v1.EncodeSmsRequest.sms:type_name -> lwm2msms.v1.OutboundSms
+	82,  // 37: lwm2msms.v1.EncodeSmsResponse.alphabet:type_name -> lwm2msms.v1.Alphabet
+	83,  // 38: lwm2msms.v1.DecodeSmsResponse.sms:type_name -> lwm2msms.v1.InboundSms
+	74,  // 39: lwm2msms.v1.DecodeSmsResponse.coap:type_name -> lwm2msms.v1.CoapMessage
+	80,  // 40: lwm2msms.v1.SubscribeResponse.event:type_name -> lwm2msms.v1.Event
+	84,  // 41: lwm2msms.v1.GetStatusResponse.bearers:type_name -> lwm2msms.v1.BearerStatus
+	85,  // 42: lwm2msms.v1.GetStatusResponse.queue:type_name -> lwm2msms.v1.QueueStatus
+	86,  // 43: lwm2msms.v1.GetStatusResponse.budgets:type_name -> lwm2msms.v1.BudgetStatus
+	87,  // 44: lwm2msms.v1.GetStatusResponse.dropped:type_name -> lwm2msms.v1.Dropped
+	88,  // 45: lwm2msms.v1.GetStatusResponse.traffic:type_name -> lwm2msms.v1.Traffic
+	89,  // 46: lwm2msms.v1.GetStatusResponse.webhooks:type_name -> lwm2msms.v1.WebhookStatus
+	90,  // 47: lwm2msms.v1.GetStatusResponse.state:type_name -> lwm2msms.v1.GatewayState
+	91,  // 48: lwm2msms.v1.GetStatusResponse.devices:type_name -> lwm2msms.v1.HealthCounts
+	80,  // 49: lwm2msms.v1.GetStatusResponse.notices:type_name -> lwm2msms.v1.Event
+	92,  // 50: lwm2msms.v1.GetStatusResponse.consumers:type_name -> lwm2msms.v1.ConsumerStatus
+	77,  // 51: lwm2msms.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
+	93,  // 52: lwm2msms.v1.TimelineEntry.sms:type_name -> lwm2msms.v1.SmsRecord
+	2,   // 53: lwm2msms.v1.GatewayService.Submit:input_type -> lwm2msms.v1.SubmitRequest
+	4,   // 54: lwm2msms.v1.GatewayService.SubmitBatch:input_type -> lwm2msms.v1.SubmitBatchRequest
+	6,   // 55: lwm2msms.v1.GatewayService.GetOperation:input_type -> lwm2msms.v1.GetOperationRequest
+	8,   // 56: lwm2msms.v1.GatewayService.WaitOperation:input_type -> lwm2msms.v1.WaitOperationRequest
+	10,  // 57: lwm2msms.v1.GatewayService.ListOperations:input_type -> lwm2msms.v1.ListOperationsRequest
+	12,  // 58: lwm2msms.v1.GatewayService.CancelOperation:input_type -> lwm2msms.v1.CancelOperationRequest
+	14,  // 59: lwm2msms.v1.GatewayService.WakeDevice:input_type -> lwm2msms.v1.WakeDeviceRequest
+	16,  // 60: lwm2msms.v1.GatewayService.ReportHeard:input_type -> lwm2msms.v1.ReportHeardRequest
+	18,  // 61: lwm2msms.v1.GatewayService.WakeFleet:input_type -> lwm2msms.v1.WakeFleetRequest
+	20,  // 62: lwm2msms.v1.GatewayService.GetBatch:input_type -> lwm2msms.v1.GetBatchRequest
+	22,  // 63: lwm2msms.v1.GatewayService.ListObservations:input_type -> lwm2msms.v1.ListObservationsRequest
+	24,  // 64: lwm2msms.v1.GatewayService.CancelObservation:input_type -> lwm2msms.v1.CancelObservationRequest
+	94,  // 65: lwm2msms.v1.GatewayService.CreateJob:input_type -> lwm2msms.v1.CreateJobRequest
+	95,  // 66: lwm2msms.v1.GatewayService.PlanJob:input_type -> lwm2msms.v1.PlanJobRequest
+	96,  // 67: lwm2msms.v1.GatewayService.GetJob:input_type -> lwm2msms.v1.GetJobRequest
+	97,  // 68: lwm2msms.v1.GatewayService.WaitJob:input_type -> lwm2msms.v1.WaitJobRequest
+	98,  // 69: lwm2msms.v1.GatewayService.ListJobs:input_type -> lwm2msms.v1.ListJobsRequest
+	99,  // 70: lwm2msms.v1.GatewayService.ListJobResults:input_type -> lwm2msms.v1.ListJobResultsRequest
+	100, // 71: lwm2msms.v1.GatewayService.CancelJob:input_type -> lwm2msms.v1.CancelJobRequest
+	101, // 72: lwm2msms.v1.GatewayService.RetryJob:input_type -> lwm2msms.v1.RetryJobRequest
+	26,  // 73: lwm2msms.v1.GatewayService.Respond:input_type -> lwm2msms.v1.RespondRequest
+	28,  // 74: lwm2msms.v1.GatewayService.ReportRegistration:input_type -> lwm2msms.v1.ReportRegistrationRequest
+	30,  // 75: lwm2msms.v1.GatewayService.SyncRegistrations:input_type -> lwm2msms.v1.SyncRegistrationsRequest
+	33,  // 76: lwm2msms.v1.GatewayService.ReportActivity:input_type -> lwm2msms.v1.ReportActivityRequest
+	35,  // 77: lwm2msms.v1.GatewayService.LeaseOperations:input_type -> lwm2msms.v1.LeaseOperationsRequest
+	37,  // 78: lwm2msms.v1.GatewayService.RenewLease:input_type -> lwm2msms.v1.RenewLeaseRequest
+	39,  // 79: lwm2msms.v1.GatewayService.CompleteLease:input_type -> lwm2msms.v1.CompleteLeaseRequest
+	41,  // 80: lwm2msms.v1.GatewayService.ReleaseLease:input_type -> lwm2msms.v1.ReleaseLeaseRequest
+	43,  // 81: lwm2msms.v1.GatewayService.PutDevices:input_type -> lwm2msms.v1.PutDevicesRequest
+	102, // 82: lwm2msms.v1.GatewayService.UpdateDevice:input_type -> lwm2msms.v1.UpdateDeviceRequest
+	103, // 83: lwm2msms.v1.GatewayService.ImportDevices:input_type -> lwm2msms.v1.ImportDevicesRequest
+	45,  // 84: lwm2msms.v1.GatewayService.GetDevice:input_type -> lwm2msms.v1.GetDeviceRequest
+	47,  // 85: lwm2msms.v1.GatewayService.ListDevices:input_type -> lwm2msms.v1.ListDevicesRequest
+	49,  // 86: lwm2msms.v1.GatewayService.DeleteDevice:input_type -> lwm2msms.v1.DeleteDeviceRequest
+	51,  // 87: lwm2msms.v1.GatewayService.GetTimeline:input_type -> lwm2msms.v1.GetTimelineRequest
+	104, // 88: lwm2msms.v1.GatewayService.ListObjects:input_type -> lwm2msms.v1.ListObjectsRequest
+	105, // 89: lwm2msms.v1.GatewayService.EncodeValue:input_type -> lwm2msms.v1.EncodeValueRequest
+	53,  // 90: lwm2msms.v1.GatewayService.Listen:input_type -> lwm2msms.v1.ListenRequest
+	55,  // 91: lwm2msms.v1.GatewayService.EncodeSms:input_type -> lwm2msms.v1.EncodeSmsRequest
+	57,  // 92: lwm2msms.v1.GatewayService.DecodeSms:input_type -> lwm2msms.v1.DecodeSmsRequest
+	59,  // 93: lwm2msms.v1.GatewayService.Subscribe:input_type -> lwm2msms.v1.SubscribeRequest
+	61,  // 94: lwm2msms.v1.GatewayService.Acknowledge:input_type -> lwm2msms.v1.AcknowledgeRequest
+	63,  // 95: lwm2msms.v1.GatewayService.GetStatus:input_type -> lwm2msms.v1.GetStatusRequest
+	65,  // 96: lwm2msms.v1.GatewayService.Drain:input_type -> lwm2msms.v1.DrainRequest
+	3,   // 97: lwm2msms.v1.GatewayService.Submit:output_type -> lwm2msms.v1.SubmitResponse
+	5,   // 98: lwm2msms.v1.GatewayService.SubmitBatch:output_type -> lwm2msms.v1.SubmitBatchResponse
+	7,   // 99: lwm2msms.v1.GatewayService.GetOperation:output_type -> lwm2msms.v1.GetOperationResponse
+	9,   // 100: lwm2msms.v1.GatewayService.WaitOperation:output_type -> lwm2msms.v1.WaitOperationResponse
+	11,  // 101: lwm2msms.v1.GatewayService.ListOperations:output_type -> lwm2msms.v1.ListOperationsResponse
+	13,  // 102: lwm2msms.v1.GatewayService.CancelOperation:output_type -> lwm2msms.v1.CancelOperationResponse
+	15,  // 103: lwm2msms.v1.GatewayService.WakeDevice:output_type -> lwm2msms.v1.WakeDeviceResponse
+	17,  // 104: lwm2msms.v1.GatewayService.ReportHeard:output_type -> lwm2msms.v1.ReportHeardResponse
+	19,  // 105: lwm2msms.v1.GatewayService.WakeFleet:output_type -> lwm2msms.v1.WakeFleetResponse
+	21,  // 106: lwm2msms.v1.GatewayService.GetBatch:output_type -> lwm2msms.v1.GetBatchResponse
+	23,  // 107: lwm2msms.v1.GatewayService.ListObservations:output_type -> lwm2msms.v1.ListObservationsResponse
+	25,  // 108: lwm2msms.v1.GatewayService.CancelObservation:output_type -> lwm2msms.v1.CancelObservationResponse
+	106, // 109: lwm2msms.v1.GatewayService.CreateJob:output_type -> lwm2msms.v1.CreateJobResponse
+	107, // 110: lwm2msms.v1.GatewayService.PlanJob:output_type -> lwm2msms.v1.PlanJobResponse
+	108, // 111: lwm2msms.v1.GatewayService.GetJob:output_type -> lwm2msms.v1.GetJobResponse
+	109, // 112: lwm2msms.v1.GatewayService.WaitJob:output_type -> lwm2msms.v1.WaitJobResponse
+	110, // 113: lwm2msms.v1.GatewayService.ListJobs:output_type -> lwm2msms.v1.ListJobsResponse
+	111, // 114: lwm2msms.v1.GatewayService.ListJobResults:output_type -> lwm2msms.v1.ListJobResultsResponse
+	112, // 115: lwm2msms.v1.GatewayService.CancelJob:output_type -> lwm2msms.v1.CancelJobResponse
+	113, // 116: lwm2msms.v1.GatewayService.RetryJob:output_type -> lwm2msms.v1.RetryJobResponse
+	27,  // 117: lwm2msms.v1.GatewayService.Respond:output_type -> lwm2msms.v1.RespondResponse
+	29,  // 118: lwm2msms.v1.GatewayService.ReportRegistration:output_type -> lwm2msms.v1.ReportRegistrationResponse
+	32,  // 119: lwm2msms.v1.GatewayService.SyncRegistrations:output_type -> lwm2msms.v1.SyncRegistrationsResponse
+	34,  // 120: lwm2msms.v1.GatewayService.ReportActivity:output_type -> lwm2msms.v1.ReportActivityResponse
+	36,  // 121: lwm2msms.v1.GatewayService.LeaseOperations:output_type -> lwm2msms.v1.LeaseOperationsResponse
+	38,  // 122: lwm2msms.v1.GatewayService.RenewLease:output_type -> lwm2msms.v1.RenewLeaseResponse
+	40,  // 123: lwm2msms.v1.GatewayService.CompleteLease:output_type -> lwm2msms.v1.CompleteLeaseResponse
+	42,  // 124: lwm2msms.v1.GatewayService.ReleaseLease:output_type -> lwm2msms.v1.ReleaseLeaseResponse
+	44,  // 125: lwm2msms.v1.GatewayService.PutDevices:output_type -> lwm2msms.v1.PutDevicesResponse
+	114, // 126: lwm2msms.v1.GatewayService.UpdateDevice:output_type -> lwm2msms.v1.UpdateDeviceResponse
+	115, // 127: lwm2msms.v1.GatewayService.ImportDevices:output_type -> lwm2msms.v1.ImportDevicesResponse
+	46,  // 128: lwm2msms.v1.GatewayService.GetDevice:output_type -> lwm2msms.v1.GetDeviceResponse
+	48,  // 129: lwm2msms.v1.GatewayService.ListDevices:output_type -> lwm2msms.v1.ListDevicesResponse
+	50,  // 130: lwm2msms.v1.GatewayService.DeleteDevice:output_type -> lwm2msms.v1.DeleteDeviceResponse
+	52,  // 131: lwm2msms.v1.GatewayService.GetTimeline:output_type -> lwm2msms.v1.GetTimelineResponse
+	116, // 132: lwm2msms.v1.GatewayService.ListObjects:output_type -> lwm2msms.v1.ListObjectsResponse
+	117, // 133: lwm2msms.v1.GatewayService.EncodeValue:output_type -> lwm2msms.v1.EncodeValueResponse
+	54,  // 134: lwm2msms.v1.GatewayService.Listen:output_type -> lwm2msms.v1.ListenResponse
+	56,  // 135: lwm2msms.v1.GatewayService.EncodeSms:output_type -> lwm2msms.v1.EncodeSmsResponse
+	58,  // 136: lwm2msms.v1.GatewayService.DecodeSms:output_type -> lwm2msms.v1.DecodeSmsResponse
+	60,  // 137: lwm2msms.v1.GatewayService.Subscribe:output_type -> lwm2msms.v1.SubscribeResponse
+	62,  // 138: lwm2msms.v1.GatewayService.Acknowledge:output_type -> lwm2msms.v1.AcknowledgeResponse
+	64,  // 139: lwm2msms.v1.GatewayService.GetStatus:output_type -> lwm2msms.v1.GetStatusResponse
+	66,  // 140: lwm2msms.v1.GatewayService.Drain:output_type -> lwm2msms.v1.DrainResponse
+	97,  // [97:141] is the sub-list for method output_type
+	53,  // [53:97] is the sub-list for method input_type
+	53,  // [53:53] is the sub-list for extension type_name
+	53,  // [53:53] is the sub-list for extension extendee
+	0,   // [0:53] is the sub-list for field type_name
 }
 
 func init() { file_lwm2msms_v1_gateway_proto_init() }
@@ -4386,6 +4430,7 @@ func file_lwm2msms_v1_gateway_proto_init() {
 	file_lwm2msms_v1_job_proto_init()
 	file_lwm2msms_v1_object_proto_init()
 	file_lwm2msms_v1_operation_proto_init()
+	file_lwm2msms_v1_provision_proto_init()
 	file_lwm2msms_v1_sms_proto_init()
 	file_lwm2msms_v1_status_proto_init()
 	file_lwm2msms_v1_gateway_proto_msgTypes[6].OneofWrappers = []any{}

@@ -48,6 +48,8 @@ const (
 	GatewayService_CompleteLease_FullMethodName      = "/lwm2msms.v1.GatewayService/CompleteLease"
 	GatewayService_ReleaseLease_FullMethodName       = "/lwm2msms.v1.GatewayService/ReleaseLease"
 	GatewayService_PutDevices_FullMethodName         = "/lwm2msms.v1.GatewayService/PutDevices"
+	GatewayService_UpdateDevice_FullMethodName       = "/lwm2msms.v1.GatewayService/UpdateDevice"
+	GatewayService_ImportDevices_FullMethodName      = "/lwm2msms.v1.GatewayService/ImportDevices"
 	GatewayService_GetDevice_FullMethodName          = "/lwm2msms.v1.GatewayService/GetDevice"
 	GatewayService_ListDevices_FullMethodName        = "/lwm2msms.v1.GatewayService/ListDevices"
 	GatewayService_DeleteDevice_FullMethodName       = "/lwm2msms.v1.GatewayService/DeleteDevice"
@@ -140,6 +142,11 @@ type GatewayServiceClient interface {
 	ReleaseLease(ctx context.Context, in *ReleaseLeaseRequest, opts ...grpc.CallOption) (*ReleaseLeaseResponse, error)
 	// Adds or replaces devices' settings, all or none.
 	PutDevices(ctx context.Context, in *PutDevicesRequest, opts ...grpc.CallOption) (*PutDevicesResponse, error)
+	// Changes some settings of one device, and leaves the others.
+	UpdateDevice(ctx context.Context, in *UpdateDeviceRequest, opts ...grpc.CallOption) (*UpdateDeviceResponse, error)
+	// Is PutDevices for any number of devices, and lets its caller see what would change
+	// before it commits. A stream that ends without a commit changes nothing.
+	ImportDevices(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[ImportDevicesRequest, ImportDevicesResponse], error)
 	// Returns a device.
 	GetDevice(ctx context.Context, in *GetDeviceRequest, opts ...grpc.CallOption) (*GetDeviceResponse, error)
 	// Lists devices by endpoint name.
@@ -477,6 +484,29 @@ func (c *gatewayServiceClient) PutDevices(ctx context.Context, in *PutDevicesReq
 	return out, nil
 }
 
+func (c *gatewayServiceClient) UpdateDevice(ctx context.Context, in *UpdateDeviceRequest, opts ...grpc.CallOption) (*UpdateDeviceResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(UpdateDeviceResponse)
+	err := c.cc.Invoke(ctx, GatewayService_UpdateDevice_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *gatewayServiceClient) ImportDevices(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[ImportDevicesRequest, ImportDevicesResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &GatewayService_ServiceDesc.Streams[1], GatewayService_ImportDevices_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ImportDevicesRequest, ImportDevicesResponse]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type GatewayService_ImportDevicesClient = grpc.BidiStreamingClient[ImportDevicesRequest, ImportDevicesResponse]
+
 func (c *gatewayServiceClient) GetDevice(ctx context.Context, in *GetDeviceRequest, opts ...grpc.CallOption) (*GetDeviceResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(GetDeviceResponse)
@@ -539,7 +569,7 @@ func (c *gatewayServiceClient) EncodeValue(ctx context.Context, in *EncodeValueR
 
 func (c *gatewayServiceClient) Listen(ctx context.Context, in *ListenRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListenResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &GatewayService_ServiceDesc.Streams[1], GatewayService_Listen_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &GatewayService_ServiceDesc.Streams[2], GatewayService_Listen_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -578,7 +608,7 @@ func (c *gatewayServiceClient) DecodeSms(ctx context.Context, in *DecodeSmsReque
 
 func (c *gatewayServiceClient) Subscribe(ctx context.Context, in *SubscribeRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[SubscribeResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &GatewayService_ServiceDesc.Streams[2], GatewayService_Subscribe_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &GatewayService_ServiceDesc.Streams[3], GatewayService_Subscribe_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -702,6 +732,11 @@ type GatewayServiceServer interface {
 	ReleaseLease(context.Context, *ReleaseLeaseRequest) (*ReleaseLeaseResponse, error)
 	// Adds or replaces devices' settings, all or none.
 	PutDevices(context.Context, *PutDevicesRequest) (*PutDevicesResponse, error)
+	// Changes some settings of one device, and leaves the others.
+	UpdateDevice(context.Context, *UpdateDeviceRequest) (*UpdateDeviceResponse, error)
+	// Is PutDevices for any number of devices, and lets its caller see what would change
+	// before it commits. A stream that ends without a commit changes nothing.
+	ImportDevices(grpc.BidiStreamingServer[ImportDevicesRequest, ImportDevicesResponse]) error
 	// Returns a device.
 	GetDevice(context.Context, *GetDeviceRequest) (*GetDeviceResponse, error)
 	// Lists devices by endpoint name.
@@ -826,6 +861,12 @@ func (UnimplementedGatewayServiceServer) ReleaseLease(context.Context, *ReleaseL
 }
 func (UnimplementedGatewayServiceServer) PutDevices(context.Context, *PutDevicesRequest) (*PutDevicesResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method PutDevices not implemented")
+}
+func (UnimplementedGatewayServiceServer) UpdateDevice(context.Context, *UpdateDeviceRequest) (*UpdateDeviceResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method UpdateDevice not implemented")
+}
+func (UnimplementedGatewayServiceServer) ImportDevices(grpc.BidiStreamingServer[ImportDevicesRequest, ImportDevicesResponse]) error {
+	return status.Error(codes.Unimplemented, "method ImportDevices not implemented")
 }
 func (UnimplementedGatewayServiceServer) GetDevice(context.Context, *GetDeviceRequest) (*GetDeviceResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetDevice not implemented")
@@ -1402,6 +1443,31 @@ func _GatewayService_PutDevices_Handler(srv interface{}, ctx context.Context, de
 	return interceptor(ctx, in, info, handler)
 }
 
+func _GatewayService_UpdateDevice_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(UpdateDeviceRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(GatewayServiceServer).UpdateDevice(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: GatewayService_UpdateDevice_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(GatewayServiceServer).UpdateDevice(ctx, req.(*UpdateDeviceRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _GatewayService_ImportDevices_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(GatewayServiceServer).ImportDevices(&grpc.GenericServerStream[ImportDevicesRequest, ImportDevicesResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type GatewayService_ImportDevicesServer = grpc.BidiStreamingServer[ImportDevicesRequest, ImportDevicesResponse]
+
 func _GatewayService_GetDevice_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(GetDeviceRequest)
 	if err := dec(in); err != nil {
@@ -1742,6 +1808,10 @@ var GatewayService_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _GatewayService_PutDevices_Handler,
 		},
 		{
+			MethodName: "UpdateDevice",
+			Handler:    _GatewayService_UpdateDevice_Handler,
+		},
+		{
 			MethodName: "GetDevice",
 			Handler:    _GatewayService_GetDevice_Handler,
 		},
@@ -1791,6 +1861,12 @@ var GatewayService_ServiceDesc = grpc.ServiceDesc{
 			StreamName:    "LeaseOperations",
 			Handler:       _GatewayService_LeaseOperations_Handler,
 			ServerStreams: true,
+		},
+		{
+			StreamName:    "ImportDevices",
+			Handler:       _GatewayService_ImportDevices_Handler,
+			ServerStreams: true,
+			ClientStreams: true,
 		},
 		{
 			StreamName:    "Listen",

@@ -116,6 +116,9 @@ const (
 	Reason_REASON_RECORD_DAMAGED Reason = 42
 	// It was open in a backup that has been restored, and may have run since.
 	Reason_REASON_STORE_RESTORED Reason = 43
+	// An import was given up before its commit: another call changed one of its
+	// devices, or its caller was silent for too long. It may be repeated.
+	Reason_REASON_IMPORT_ABORTED Reason = 44
 )
 
 // Enum value maps for Reason.
@@ -165,6 +168,7 @@ var (
 		41: "REASON_JOB_STOPPED",
 		42: "REASON_RECORD_DAMAGED",
 		43: "REASON_STORE_RESTORED",
+		44: "REASON_IMPORT_ABORTED",
 	}
 	Reason_value = map[string]int32{
 		"REASON_UNSPECIFIED":           0,
@@ -211,6 +215,7 @@ var (
 		"REASON_JOB_STOPPED":           41,
 		"REASON_RECORD_DAMAGED":        42,
 		"REASON_STORE_RESTORED":        43,
+		"REASON_IMPORT_ABORTED":        44,
 	}
 )
 
@@ -245,7 +250,7 @@ var File_lwm2msms_v1_reason_proto protoreflect.FileDescriptor
 
 const file_lwm2msms_v1_reason_proto_rawDesc = "" +
 	"\n" +
-	"\x18lwm2msms/v1/reason.proto\x12\vlwm2msms.v1*\xca\b\n" +
+	"\x18lwm2msms/v1/reason.proto\x12\vlwm2msms.v1*\xe5\b\n" +
 	"\x06Reason\x12\x16\n" +
 	"\x12REASON_UNSPECIFIED\x10\x00\x12\x13\n" +
 	"\x0fREASON_RESPONSE\x10\x01\x12\x10\n" +
@@ -291,7 +296,8 @@ const file_lwm2msms_v1_reason_proto_rawDesc = "" +
 	"\x16REASON_SCOPE_FORBIDDEN\x10(\x12\x16\n" +
 	"\x12REASON_JOB_STOPPED\x10)\x12\x19\n" +
 	"\x15REASON_RECORD_DAMAGED\x10*\x12\x19\n" +
-	"\x15REASON_STORE_RESTORED\x10+Bg\n" +
+	"\x15REASON_STORE_RESTORED\x10+\x12\x19\n" +
+	"\x15REASON_IMPORT_ABORTED\x10,Bg\n" +
 	"\x15io.github.lwm2msms.v1B\vReasonProtoP\x01Z?github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1;lwm2msmsv1b\x06proto3"
 
 var (
