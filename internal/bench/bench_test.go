@@ -52,6 +52,10 @@ func TestEachBenchmarkReportsItsFigures(t *testing.T) {
 			positive: "rss_mb start_s growth store_mb status_ms list_ms", ratio: [3]string{"growth", "operation_us", "small_operation_us"},
 		},
 		{
+			command:  "import --devices 1000",
+			positive: "import_s rss_mb call_ms worst_call_ms", present: "gateway_cpu_s command_rss_mb",
+		},
+		{
 			command:  "steady --rate 500 --retention 100ms --periods 4",
 			positive: "messages store_growth", ratio: [3]string{"store_growth", "end_mb", "halfway_mb"},
 		},

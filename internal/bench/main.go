@@ -43,6 +43,7 @@ type options struct {
 	SMPP   smppBench   `cmd:"" help:"Send binary SMS to an SMPP sink, beside Kannel."`
 	AT     atBench     `cmd:"" help:"Send, receive and idle on a modem without delay, beside smstools."`
 	Fleet  fleetBench  `cmd:"" help:"Queue an operation for each device of a fleet, then wake and drain some."`
+	Import importBench `cmd:"" help:"Import a file of devices, and time other calls meanwhile."`
 	Steady steadyBench `cmd:"" help:"Watch the store's size under a steady load."`
 }
 

@@ -121,6 +121,7 @@ func newParser(con *console) *kong.Kong {
 	root := &commands{}
 	root.Serve.init()
 	root.Devices.Add.init()
+	root.Devices.Set.init()
 	return kong.Must(root,
 		kong.Name("lwm2m-sms"),
 		kong.Description("SMS for LwM2M servers: CoAP over SMS, wake-up triggers, and a queue for sleeping devices."),

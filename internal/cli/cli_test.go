@@ -92,7 +92,7 @@ func TestMisplacedSecretIsNotQuoted(t *testing.T) {
 		url:             "a command is missing",
 		"store backup postgres:/sms:hunter2@db new":     "two files",
 		"store copy 'user=sms password=hunter2' " + url: "copy takes a file",
-		"devices lst": `lst, did you mean "list"`,
+		"devices improt": `improt, did you mean "import"`,
 	} {
 		status, _, stderr := run("", words(line)...)
 		if status != exitUsage || !strings.Contains(stderr, want) || strings.Contains(stderr, "hunter2") {

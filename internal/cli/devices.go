@@ -17,6 +17,7 @@ type devicesCmd struct {
 	List   devicesListCmd   `cmd:"" default:"1" help:"List devices."`
 	Show   devicesShowCmd   `cmd:"" help:"Show a device, what it waits for, and its timeline."`
 	Add    devicesAddCmd    `cmd:"" help:"Add a device, or replace its settings."`
+	Set    devicesSetCmd    `cmd:"" help:"Change some settings or labels of a device, and keep the others."`
 	Remove devicesRemoveCmd `cmd:"" help:"Remove devices, and cancel their operations."`
 	Import devicesImportCmd `cmd:"" help:"Add or replace the devices of a CSV or YAML file, all or none."`
 	Export devicesExportCmd `cmd:"" help:"Print devices as CSV or YAML, without keys."`

@@ -4,40 +4,116 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"reflect"
+	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/alecthomas/kong"
+	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/cli/devicefile"
 	"github.com/lwm2msms/lwm2m-sms/internal/daemon/config"
-	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
-type devicesAddCmd struct {
-	Endpoint string `arg:"" help:"The LwM2M endpoint name."`
-	Number   string `arg:"" optional:"" help:"The phone number."`
-	// Plugins holds one struct, with a flag for each field of a device file but the endpoint.
-	kong.Plugins
-	clientFlags
+// settingFields are the fields of a device file that have a flag of their own name.
+var settingFields = slices.DeleteFunc(slices.Clone(devicefile.Fields), func(f devicefile.Field) bool {
+	return f.Name == "endpoint" || f.Name == "labels"
+})
+
+// settingField returns the one of settingFields that has a name, in a file's spelling or a flag's; or nil.
+func settingField(name string) *devicefile.Field {
+	at := slices.IndexFunc(settingFields, func(f devicefile.Field) bool { return flagSpelling.Replace(f.Name) == flagSpelling.Replace(name) })
+	if at < 0 {
+		return nil
+	}
+	return &settingFields[at]
 }
 
 var flagSpelling = strings.NewReplacer(".", "-", "_", "-")
 
-func (c *devicesAddCmd) init() {
+// settingFlags returns one struct, with a flag for each of settingFields. One that is not given stays nil.
+func settingFlags() kong.Plugins {
 	var flags []reflect.StructField
-	for i, f := range devicefile.Fields[1:] {
-		typ := reflect.TypeFor[string]()
+	for i, f := range settingFields {
+		typ := reflect.TypeFor[*string]()
 		if f.Switch() {
-			typ = reflect.TypeFor[bool]()
+			typ = reflect.TypeFor[*bool]()
 		}
 		tag := fmt.Sprintf(`name:%q help:%q placeholder:"VALUE" group:"Settings"`, flagSpelling.Replace(f.Name), f.Help)
 		flags = append(flags, reflect.StructField{Name: "F" + strconv.Itoa(i), Type: typ, Tag: reflect.StructTag(tag)})
 	}
-	c.Plugins = kong.Plugins{reflect.New(reflect.StructOf(flags)).Interface()}
+	return kong.Plugins{reflect.New(reflect.StructOf(flags)).Interface()}
 }
+
+// givenSettings returns the value of each flag of settingFlags that was given, by its field's name.
+func givenSettings(plugins kong.Plugins) map[string]string {
+	given, flags := map[string]string{}, reflect.ValueOf(plugins[0]).Elem()
+	for i, f := range settingFields {
+		if flag := flags.Field(i); !flag.IsNil() {
+			given[f.Name] = fmt.Sprint(flag.Elem().Interface())
+		}
+	}
+	return given
+}
+
+// applySettings gives a device the values of flags, and labels that are written KEY=VALUE.
+func applySettings(d *pb.Device, given map[string]string, labels []string) error {
+	var faults []error
+	for _, f := range settingFields {
+		written, ok := given[f.Name]
+		if !ok {
+			continue
+		}
+		value, err := config.Expand(written)
+		if err == nil && value == "" {
+			err = fmt.Errorf("%s is empty", f.Name)
+		}
+		faults = append(faults, err, f.Set(d, value))
+	}
+	d.Labels = map[string]string{}
+	for _, label := range labels {
+		key, value, ok := strings.Cut(label, "=")
+		if _, twice := d.Labels[key]; twice {
+			faults = append(faults, fmt.Errorf("the label %q is given twice", key))
+		} else if !ok {
+			faults = append(faults, fmt.Errorf("--label %q is not written KEY=VALUE", label))
+		}
+		d.Labels[key] = value
+	}
+	return errors.Join(faults...)
+}
+
+// defaultsAmong returns those of some paths in a device that were given as a "no" or a 0, which a Device cannot tell from none.
+func defaultsAmong(d *pb.Device, paths []string) (defaults []string) {
+	for _, path := range paths {
+		if isNoOrZero(d.ProtoReflect(), path) {
+			defaults = append(defaults, path)
+		}
+	}
+	return defaults
+}
+
+func isNoOrZero(m protoreflect.Message, path string) bool {
+	name, rest, nested := strings.Cut(path, ".")
+	field := m.Descriptor().Fields().ByName(protoreflect.Name(name))
+	if nested {
+		return !field.IsMap() && isNoOrZero(m.Get(field).Message(), rest)
+	}
+	return !m.Has(field) && (field.Kind() == protoreflect.BoolKind || field.Kind() == protoreflect.Uint32Kind)
+}
+
+type devicesAddCmd struct {
+	Endpoint string `arg:"" help:"The LwM2M endpoint name."`
+	Number   string `arg:"" optional:"" help:"The phone number."`
+	kong.Plugins
+	Label []string `group:"Settings" sep:"none" placeholder:"KEY=VALUE" help:"A label. Repeat it for more."`
+	clientFlags
+}
+
+func (c *devicesAddCmd) init() { c.Plugins = settingFlags() }
 
 func (*devicesAddCmd) Help() string {
 	return "Other users can see a command line, so give a key as '${env:NAME}' or '${file:PATH}'.\n\n" + examples(
@@ -46,23 +122,15 @@ func (*devicesAddCmd) Help() string {
 }
 
 func (c *devicesAddCmd) device() (*pb.Device, error) {
-	flags := reflect.ValueOf(c.Plugins[0]).Elem()
-	if c.Number != "" && !flags.Field(0).IsZero() {
+	given := givenSettings(c.Plugins)
+	// A script may pass every flag, and leave some empty or false.
+	maps.DeleteFunc(given, func(name, value string) bool { return value == "" || value == "false" && settingField(name).Switch() })
+	if c.Number != "" && given["number"] != "" {
 		return nil, errors.New("the number is given twice")
 	}
 	d := &pb.Device{}
-	faults := []error{devicefile.Fields[0].Set(d, c.Endpoint), devicefile.Fields[1].Set(d, c.Number)}
-	for i, f := range devicefile.Fields[1:] {
-		if flags.Field(i).IsZero() {
-			continue
-		}
-		value, err := config.Expand(fmt.Sprint(flags.Field(i).Interface()))
-		if err == nil && value == "" {
-			err = fmt.Errorf("%s is empty", f.Name)
-		}
-		faults = append(faults, err, f.Set(d, value))
-	}
-	if err := errors.Join(faults...); err != nil {
+	err := errors.Join(devicefile.Fields[0].Set(d, c.Endpoint), devicefile.Fields[1].Set(d, c.Number), applySettings(d, given, c.Label))
+	if err != nil {
 		return nil, err
 	}
 	return d, devicefile.Check(d)
@@ -86,67 +154,8 @@ func (c *devicesAddCmd) Run(ctx context.Context, con *console) error {
 	default:
 		con.printf("replaced the settings of %s", d.Endpoint)
 	}
+	for _, r := range put.Resets {
+		con.progressf("reset %s, which was %s; \"devices set\" changes only what it is given", r.Field, r.OldValue)
+	}
 	return nil
-}
-
-type devicesImportCmd struct {
-	File   string `arg:"" help:"A CSV or YAML file; - for standard input."`
-	DryRun bool   `help:"Print what the file holds, without keys, and import nothing. It needs no server."`
-	clientFlags
-}
-
-func (*devicesImportCmd) Help() string {
-	var names []string
-	for _, f := range devicefile.Fields {
-		names = append(names, f.Name)
-	}
-	return "Only endpoint and number are required. The columns, or keys, are " + strings.Join(names, ", ") + ".\n\n" +
-		examples(`printf 'endpoint,number,binding\nmeter-7,+15105550101,UQS\n' > fleet.csv`, "lwm2m-sms devices import fleet.csv")
-}
-
-func (c *devicesImportCmd) Run(ctx context.Context, con *console) error {
-	file, err := c.read(con)
-	if err != nil {
-		return fmt.Errorf("%w\nnothing was imported", err)
-	}
-	if len(file.Ignored) > 0 {
-		con.progressf("ignoring the columns %q", file.Ignored)
-	}
-	if c.DryRun {
-		for _, d := range file.Devices {
-			devicefile.RemoveSecrets(d)
-			if err := con.printJSON(plain(d.ProtoReflect())); err != nil {
-				return err
-			}
-		}
-		return nil
-	}
-	api, err := c.dial(ctx, con)
-	if err != nil {
-		return err
-	}
-	put, err := api.PutDevices(ctx, &pb.PutDevicesRequest{Devices: file.Devices})
-	if i, notIndex := strconv.Atoi(errorInfo(err).GetMetadata()["index"]); notIndex == nil && i >= 0 && i < len(file.Lines) {
-		return fmt.Errorf("%s, line %d: %w\nnothing was imported", c.File, file.Lines[i], err)
-	}
-	if err != nil {
-		return err
-	}
-	con.printf("imported %s: %d new, %d replaced", plural(len(file.Devices), "device"), put.Created, len(file.Devices)-int(put.Created))
-	return nil
-}
-
-func (c *devicesImportCmd) read(con *console) (*devicefile.File, error) {
-	var text string
-	var err error
-	if c.File == "-" {
-		c.File = "standard input"
-		text, err = textfile.Read(c.File, con.stdin)
-	} else {
-		text, err = textfile.ReadFile(c.File)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return devicefile.Parse(c.File, text)
 }
