@@ -16,6 +16,8 @@ import (
 
 	"github.com/alecthomas/kong"
 
+	"github.com/lwm2msms/lwm2m-sms/internal/daemon"
+
 	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 	"github.com/lwm2msms/lwm2m-sms/internal/host/handshake"
 )
@@ -90,6 +92,7 @@ func Main(release string, args []string, stdin io.Reader, stdout, stderr io.Writ
 			status = int(code)
 		}
 	}()
+	daemon.HeedMemoryLimit()
 	con := newConsole(stdin, stdout, stderr)
 	con.build = readBuild(release)
 	// kong would put U+FFFD in place of such bytes. The argument may be a secret, so it is not quoted.

@@ -15,12 +15,9 @@ import (
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
-// maxMessage has room for a million devices with keys in one PutDevices.
-const maxMessage = 256 << 20
-
-func newGRPCServer(options ...grpc.ServerOption) *grpc.Server {
-	return grpc.NewServer(slices.Concat(options, []grpc.ServerOption{
-		grpc.MaxRecvMsgSize(maxMessage),
+func (d *daemon) newGRPCServer(options ...grpc.ServerOption) *grpc.Server {
+	limits := requestLimits{messageLimit(d.config.GRPCMaxMessage), d.engine.PutEncodedDevices}
+	return grpc.NewServer(slices.Concat(options, limits.serverOptions(), []grpc.ServerOption{
 		// Workers keep the stacks that they have grown. A call spends most of its
 		// time waiting for a commit, so there are many more of them than cores.
 		grpc.NumStreamWorkers(uint32(max(64, 8*runtime.GOMAXPROCS(0)))),
@@ -44,7 +41,7 @@ func (d *daemon) serveAPI(l net.Listener) {
 	if secure != nil {
 		options = append(options, grpc.Creds(credentials.NewTLS(secure)))
 	}
-	s := newGRPCServer(options...)
+	s := d.newGRPCServer(options...)
 	pb.RegisterGatewayServiceServer(s, d.engine)
 	grpc_health_v1.RegisterHealthServer(s, d.health)
 	reflection.Register(s)

@@ -14,7 +14,7 @@ import (
 
 // serveBridge runs the bridge as a host of the API, over a pipe in memory.
 func (d *daemon) serveBridge(c bridge.Config) {
-	pipe, s := bufconn.Listen(1<<20), newGRPCServer()
+	pipe, s := bufconn.Listen(1<<20), d.newGRPCServer()
 	pb.RegisterGatewayServiceServer(s, d.engine)
 	d.start(func() error { return s.Serve(pipe) }, func() { stopGRPC(s) })
 	d.startUntilStopped(func(ctx context.Context) error {

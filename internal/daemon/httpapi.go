@@ -45,7 +45,7 @@ func (d *daemon) withHTTPAPI(pages http.Handler) http.Handler {
 		d.end(ending{why: "the HTTP API failed", err: err})
 		return pages
 	}
-	s := newGRPCServer(d.access.serverOptions()...)
+	s := d.newGRPCServer(d.access.serverOptions()...)
 	pb.RegisterGatewayServiceServer(s, d.engine)
 	d.start(func() error { return s.Serve(l) }, func() {
 		stopGRPC(s)

@@ -14,6 +14,15 @@ import (
 
 const errRefused = syscall.ECONNREFUSED
 
+// dataLimit returns the bytes that ulimit -d allows the process, or 0 if it sets no limit that matters.
+func dataLimit() int64 {
+	var limit unix.Rlimit
+	if unix.Getrlimit(unix.RLIMIT_DATA, &limit) != nil || limit.Cur > 1<<40 {
+		return 0
+	}
+	return int64(limit.Cur)
+}
+
 func isPrivate(info fs.FileInfo) bool {
 	stat, ok := info.Sys().(*syscall.Stat_t)
 	return ok && int(stat.Uid) == os.Getuid() && info.Mode().Perm()&0o022 == 0

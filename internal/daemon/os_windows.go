@@ -10,6 +10,9 @@ import (
 
 const errRefused = windows.WSAECONNREFUSED
 
+// dataLimit returns 0, for no limit: Windows has no ulimit.
+func dataLimit() int64 { return 0 }
+
 // isPrivate holds for all under a user's profile, where the default socket is.
 func isPrivate(fs.FileInfo) bool { return true }
 

@@ -71,7 +71,7 @@ func (d *daemon) servePlugin() {
 			HandshakeConfig:  handshake.Config(),
 			VersionedPlugins: handshake.Plugins(func(s *grpc.Server) { pb.RegisterGatewayServiceServer(s, d.engine) }),
 			GRPCServer: func(options []grpc.ServerOption) *grpc.Server {
-				s := newGRPCServer(options...)
+				s := d.newGRPCServer(options...)
 				served = true
 				made <- s
 				return s

@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"regexp"
+	"runtime/debug"
 	"strings"
 )
 
@@ -76,9 +77,11 @@ func ReadLog(name string, r io.Reader) (string, error) {
 }
 
 func readAll(name string, r io.Reader) ([]byte, error) {
-	data, err := io.ReadAll(io.LimitReader(r, maxSize+1))
-	if len(data) > maxSize {
-		return nil, fmt.Errorf("%s is larger than %d MiB", name, maxSize>>20)
+	// A text is copied several times, so under a limit on memory it may take only a part of that.
+	limit := min(maxSize, max(debug.SetMemoryLimit(-1)/6, 16<<20))
+	data, err := io.ReadAll(io.LimitReader(r, limit+1))
+	if int64(len(data)) > limit {
+		return nil, fmt.Errorf("%s is larger than %d MiB", name, limit>>20)
 	}
 	return data, err
 }
