@@ -53,6 +53,10 @@ func (e *Engine) Submit(tx *store.Tx, draft *Draft) (*record.Operation, error) {
 	if bySMS {
 		err = e.sms.Check(tx, op)
 	}
+	if err == nil && spec.ReplaceKey == "" {
+		// A refusal that comes before any change lets the rest of its commit go on.
+		_, err = makeRoom(tx, e, op)
+	}
 	if err != nil {
 		return nil, err
 	}
