@@ -43,8 +43,8 @@ func (t Devices) Matching(f *pb.DeviceFilter, after string, limit int) []*record
 	}
 	spellings := inventory.Spellings(f.GetSearch())
 	health := slices.Compact(slices.Sorted(slices.Values(f.GetHealth())))
-	if len(health) == 1 && len(spellings) == 0 && len(f.Labels) == 0 && numberPrefix == "" {
-		and("health = ?", int64(health[0]))
+	if len(health) == 1 && health[0] > pb.Health_HEALTH_WELL && len(spellings) == 0 && len(f.Labels) == 0 && numberPrefix == "" {
+		and("health > 2 AND health = ?", int64(health[0]))
 	} else if len(health) > 0 {
 		// The sum keeps the planner from the index, through which each row would cost a seek.
 		and("health + 0 IN ("+listOf("?", len(health))+")", argumentsOf(health, func(h pb.Health) any { return int64(h) })...)

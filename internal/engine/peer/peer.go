@@ -40,8 +40,10 @@ func (p *Peer) Record() *record.Peer {
 // Edit returns the number's record, and saves what the caller changes in it.
 func (p *Peer) Edit() *record.Peer {
 	r := p.Record()
-	// Whole days, so that the index changes once a day at most.
-	r.Due = p.Tx.Now().Add(max(p.Settings.Retention, p.Settings.DuplicateWindow) + 2*day).Truncate(day).UnixNano()
+	// The index changes once a day at most, and then at its end rather than in the order of the numbers.
+	if least := p.Tx.After(max(p.Settings.Retention, p.Settings.DuplicateWindow) + day); r.Due < least {
+		r.Due = least + int64(day)
+	}
 	p.Tx.Peers.Put(r)
 	return r
 }

@@ -11,7 +11,8 @@ CREATE INDEX operations_host_due ON operations (host_due, id) WHERE host_due IS 
 ALTER TABLE devices ADD COLUMN health INTEGER;
 ALTER TABLE devices ADD COLUMN search TEXT;
 ALTER TABLE devices ADD COLUMN labels TEXT;
-CREATE INDEX devices_health ON devices (health, endpoint);
+-- The index has the absent and the failing, so that an ordinary answer does not change it.
+CREATE INDEX devices_health ON devices (health, endpoint) WHERE health IS NULL OR health > 2;
 
 -- The operations that ended badly.
 CREATE INDEX operations_unsuccessful ON operations (id, state) WHERE state > 5;
