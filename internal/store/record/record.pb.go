@@ -53,6 +53,8 @@ const (
 	Timer_TIMER_LATE_ANSWER Timer = 10
 	// It has waited for its device's own host for long enough to go to any, if that has gone.
 	Timer_TIMER_OWN_HOST Timer = 11
+	// A trigger is put off: its device has had one in this sleep cycle, or is due to call in.
+	Timer_TIMER_CYCLE Timer = 12
 )
 
 // Enum value maps for Timer.
@@ -70,6 +72,7 @@ var (
 		9:  "TIMER_ABSENT",
 		10: "TIMER_LATE_ANSWER",
 		11: "TIMER_OWN_HOST",
+		12: "TIMER_CYCLE",
 	}
 	Timer_value = map[string]int32{
 		"TIMER_UNSPECIFIED":    0,
@@ -84,6 +87,7 @@ var (
 		"TIMER_ABSENT":         9,
 		"TIMER_LATE_ANSWER":    10,
 		"TIMER_OWN_HOST":       11,
+		"TIMER_CYCLE":          12,
 	}
 )
 
@@ -3340,8 +3344,10 @@ type Peer struct {
 	// The operation of its latest trigger for an Update, and when that SMS was made.
 	LastTrigger     int64 `protobuf:"varint,25,opt,name=last_trigger,json=lastTrigger,proto3" json:"last_trigger,omitempty"`
 	LastTriggerTime int64 `protobuf:"varint,26,opt,name=last_trigger_time,json=lastTriggerTime,proto3" json:"last_trigger_time,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// How much of its sleep cycle the SMS that failed in a row are taken to have covered.
+	CycleMissed   int64 `protobuf:"varint,27,opt,name=cycle_missed,json=cycleMissed,proto3" json:"cycle_missed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Peer) Reset() {
@@ -3552,6 +3558,13 @@ func (x *Peer) GetLastTrigger() int64 {
 func (x *Peer) GetLastTriggerTime() int64 {
 	if x != nil {
 		return x.LastTriggerTime
+	}
+	return 0
+}
+
+func (x *Peer) GetCycleMissed() int64 {
+	if x != nil {
+		return x.CycleMissed
 	}
 	return 0
 }
@@ -3884,7 +3897,9 @@ type Device struct {
 	// When its registration ended, unless it has been heard from since.
 	UnregisteredTime int64 `protobuf:"varint,14,opt,name=unregistered_time,json=unregisteredTime,proto3" json:"unregistered_time,omitempty"`
 	// When the first of its failures in a row ended.
-	FailingSince  int64 `protobuf:"varint,15,opt,name=failing_since,json=failingSince,proto3" json:"failing_since,omitempty"`
+	FailingSince int64 `protobuf:"varint,15,opt,name=failing_since,json=failingSince,proto3" json:"failing_since,omitempty"`
+	// Triggers up to this operation are older than its last waking.
+	WokenThrough  int64 `protobuf:"varint,16,opt,name=woken_through,json=wokenThrough,proto3" json:"woken_through,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -4020,6 +4035,13 @@ func (x *Device) GetUnregisteredTime() int64 {
 func (x *Device) GetFailingSince() int64 {
 	if x != nil {
 		return x.FailingSince
+	}
+	return 0
+}
+
+func (x *Device) GetWokenThrough() int64 {
+	if x != nil {
+		return x.WokenThrough
 	}
 	return 0
 }
@@ -4889,7 +4911,7 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\bsequence\x18\x01 \x01(\rR\bsequence\x12(\n" +
 	"\x04part\x18\x02 \x01(\v2\x14.lwm2msms.v1.SmsPartR\x04part\x12\x18\n" +
 	"\asuspect\x18\x03 \x01(\bR\asuspect\x12\x12\n" +
-	"\x04time\x18\x04 \x01(\x03R\x04time\"\xbd\b\n" +
+	"\x04time\x18\x04 \x01(\x03R\x04time\"\xe0\b\n" +
 	"\x04Peer\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\tR\x06number\x12\x1d\n" +
 	"\n" +
@@ -4921,7 +4943,8 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x06wasted\x18\x17 \x01(\x03R\x06wasted\x12*\n" +
 	"\x11backlog_full_time\x18\x18 \x01(\x03R\x0fbacklogFullTime\x12!\n" +
 	"\flast_trigger\x18\x19 \x01(\x03R\vlastTrigger\x12*\n" +
-	"\x11last_trigger_time\x18\x1a \x01(\x03R\x0flastTriggerTime\x1a:\n" +
+	"\x11last_trigger_time\x18\x1a \x01(\x03R\x0flastTriggerTime\x12!\n" +
+	"\fcycle_missed\x18\x1b \x01(\x03R\vcycleMissed\x1a:\n" +
 	"\fNoticedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\x05R\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\x1aC\n" +
@@ -4957,7 +4980,7 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\v2\x13.record.v1.PfodPartR\x05value:\x028\x01\"8\n" +
 	"\bPfodPart\x12\x18\n" +
 	"\apayload\x18\x01 \x01(\fR\apayload\x12\x12\n" +
-	"\x04last\x18\x02 \x01(\bR\x04last\"\xc4\x04\n" +
+	"\x04last\x18\x02 \x01(\bR\x04last\"\xe9\x04\n" +
 	"\x06Device\x12%\n" +
 	"\x03api\x18\x01 \x01(\v2\x13.lwm2msms.v1.DeviceR\x03api\x12\x1f\n" +
 	"\vawake_until\x18\x02 \x01(\x03R\n" +
@@ -4976,7 +4999,8 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x0eexpiry_put_off\x18\f \x01(\x03R\fexpiryPutOff\x12:\n" +
 	"\x0ecounted_health\x18\r \x01(\x0e2\x13.lwm2msms.v1.HealthR\rcountedHealth\x12+\n" +
 	"\x11unregistered_time\x18\x0e \x01(\x03R\x10unregisteredTime\x12#\n" +
-	"\rfailing_since\x18\x0f \x01(\x03R\ffailingSince\"w\n" +
+	"\rfailing_since\x18\x0f \x01(\x03R\ffailingSince\x12#\n" +
+	"\rwoken_through\x18\x10 \x01(\x03R\fwokenThrough\"w\n" +
 	"\aKeyring\x12\x1a\n" +
 	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x121\n" +
 	"\bsecurity\x18\x02 \x01(\v2\x15.lwm2msms.v1.SecurityR\bsecurity\x12\x1d\n" +
@@ -5020,7 +5044,7 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x04sent\x18\x04 \x01(\x03R\x04sent\x12\x1a\n" +
 	"\breceived\x18\x05 \x01(\x03R\breceived\x12\x16\n" +
 	"\x06failed\x18\x06 \x01(\x03R\x06failed\x12\x10\n" +
-	"\x03due\x18\a \x01(\x03R\x03due*\xf0\x01\n" +
+	"\x03due\x18\a \x01(\x03R\x03due*\x81\x02\n" +
 	"\x05Timer\x12\x15\n" +
 	"\x11TIMER_UNSPECIFIED\x10\x00\x12\x0e\n" +
 	"\n" +
@@ -5036,7 +5060,8 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\fTIMER_ABSENT\x10\t\x12\x15\n" +
 	"\x11TIMER_LATE_ANSWER\x10\n" +
 	"\x12\x12\n" +
-	"\x0eTIMER_OWN_HOST\x10\v*f\n" +
+	"\x0eTIMER_OWN_HOST\x10\v\x12\x0f\n" +
+	"\vTIMER_CYCLE\x10\f*f\n" +
 	"\x04Goal\x12\x14\n" +
 	"\x10GOAL_UNSPECIFIED\x10\x00\x12\x11\n" +
 	"\rGOAL_RESPONSE\x10\x01\x12\x11\n" +

@@ -324,8 +324,13 @@ type Device struct {
 	Objects []*RegisteredObject `protobuf:"bytes,30,rep,name=objects,proto3" json:"objects,omitempty"`
 	// Output only. Whether it registered more than the 1,000 links that `objects` holds.
 	ObjectsTruncated bool `protobuf:"varint,31,opt,name=objects_truncated,json=objectsTruncated,proto3" json:"objects_truncated,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// Optional. The longest time from one moment at which an SMS can reach it to the
+	// next: its eDRX cycle, or in PSM its periodic update timer (T3412). Its triggers
+	// and requests are then valid for a whole cycle, and no trigger is repeated within
+	// one or sent when its Update is due first. The default is that it always listens.
+	ReachableEvery *durationpb.Duration `protobuf:"bytes,32,opt,name=reachable_every,json=reachableEvery,proto3" json:"reachable_every,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Device) Reset() {
@@ -573,6 +578,13 @@ func (x *Device) GetObjectsTruncated() bool {
 		return x.ObjectsTruncated
 	}
 	return false
+}
+
+func (x *Device) GetReachableEvery() *durationpb.Duration {
+	if x != nil {
+		return x.ReachableEvery
+	}
+	return nil
 }
 
 // An operation that could not reach a device, or that the device did not answer properly.
@@ -1469,8 +1481,7 @@ var File_lwm2msms_v1_device_proto protoreflect.FileDescriptor
 
 const file_lwm2msms_v1_device_proto_rawDesc = "" +
 	"\n" +
-	"\x18lwm2msms/v1/device.proto\x12\vlwm2msms.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x18lwm2msms/v1/reason.proto\x1a\x15lwm2msms/v1/sms.proto\"\xd1\n" +
-	"\n" +
+	"\x18lwm2msms/v1/device.proto\x12\vlwm2msms.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x18lwm2msms/v1/reason.proto\x1a\x15lwm2msms/v1/sms.proto\"\x95\v\n" +
 	"\x06Device\x12\x1a\n" +
 	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\tR\x06number\x12\x18\n" +
@@ -1508,7 +1519,8 @@ const file_lwm2msms_v1_device_proto_rawDesc = "" +
 	"healthTime\x12.\n" +
 	"\afailure\x18\x1d \x01(\v2\x14.lwm2msms.v1.FailureR\afailure\x127\n" +
 	"\aobjects\x18\x1e \x03(\v2\x1d.lwm2msms.v1.RegisteredObjectR\aobjects\x12+\n" +
-	"\x11objects_truncated\x18\x1f \x01(\bR\x10objectsTruncated\x1a9\n" +
+	"\x11objects_truncated\x18\x1f \x01(\bR\x10objectsTruncated\x12B\n" +
+	"\x0freachable_every\x18  \x01(\v2\x19.google.protobuf.DurationR\x0ereachableEvery\x1a9\n" +
 	"\vLabelsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x12\n" +
@@ -1660,26 +1672,27 @@ var file_lwm2msms_v1_device_proto_depIdxs = []int32{
 	21, // 11: lwm2msms.v1.Device.health_time:type_name -> google.protobuf.Timestamp
 	5,  // 12: lwm2msms.v1.Device.failure:type_name -> lwm2msms.v1.Failure
 	6,  // 13: lwm2msms.v1.Device.objects:type_name -> lwm2msms.v1.RegisteredObject
-	21, // 14: lwm2msms.v1.Failure.time:type_name -> google.protobuf.Timestamp
-	22, // 15: lwm2msms.v1.Failure.reason:type_name -> lwm2msms.v1.Reason
-	23, // 16: lwm2msms.v1.Failure.delivery:type_name -> lwm2msms.v1.Delivery
-	17, // 17: lwm2msms.v1.DeviceFilter.labels:type_name -> lwm2msms.v1.DeviceFilter.LabelsEntry
-	0,  // 18: lwm2msms.v1.DeviceFilter.health:type_name -> lwm2msms.v1.Health
-	20, // 19: lwm2msms.v1.Registration.lifetime:type_name -> google.protobuf.Duration
-	21, // 20: lwm2msms.v1.Registration.expire_time:type_name -> google.protobuf.Timestamp
-	1,  // 21: lwm2msms.v1.Registration.transport:type_name -> lwm2msms.v1.Transport
-	21, // 22: lwm2msms.v1.Registration.create_time:type_name -> google.protobuf.Timestamp
-	10, // 23: lwm2msms.v1.Security.none:type_name -> lwm2msms.v1.NoSecurity
-	11, // 24: lwm2msms.v1.Security.dtls:type_name -> lwm2msms.v1.Dtls
-	12, // 25: lwm2msms.v1.Security.oscore:type_name -> lwm2msms.v1.Oscore
-	13, // 26: lwm2msms.v1.Security.secured_packet:type_name -> lwm2msms.v1.SecuredPacket
-	14, // 27: lwm2msms.v1.Security.pfod:type_name -> lwm2msms.v1.Pfod
-	3,  // 28: lwm2msms.v1.SecuredPacket.cipher:type_name -> lwm2msms.v1.Cipher
-	29, // [29:29] is the sub-list for method output_type
-	29, // [29:29] is the sub-list for method input_type
-	29, // [29:29] is the sub-list for extension type_name
-	29, // [29:29] is the sub-list for extension extendee
-	0,  // [0:29] is the sub-list for field type_name
+	20, // 14: lwm2msms.v1.Device.reachable_every:type_name -> google.protobuf.Duration
+	21, // 15: lwm2msms.v1.Failure.time:type_name -> google.protobuf.Timestamp
+	22, // 16: lwm2msms.v1.Failure.reason:type_name -> lwm2msms.v1.Reason
+	23, // 17: lwm2msms.v1.Failure.delivery:type_name -> lwm2msms.v1.Delivery
+	17, // 18: lwm2msms.v1.DeviceFilter.labels:type_name -> lwm2msms.v1.DeviceFilter.LabelsEntry
+	0,  // 19: lwm2msms.v1.DeviceFilter.health:type_name -> lwm2msms.v1.Health
+	20, // 20: lwm2msms.v1.Registration.lifetime:type_name -> google.protobuf.Duration
+	21, // 21: lwm2msms.v1.Registration.expire_time:type_name -> google.protobuf.Timestamp
+	1,  // 22: lwm2msms.v1.Registration.transport:type_name -> lwm2msms.v1.Transport
+	21, // 23: lwm2msms.v1.Registration.create_time:type_name -> google.protobuf.Timestamp
+	10, // 24: lwm2msms.v1.Security.none:type_name -> lwm2msms.v1.NoSecurity
+	11, // 25: lwm2msms.v1.Security.dtls:type_name -> lwm2msms.v1.Dtls
+	12, // 26: lwm2msms.v1.Security.oscore:type_name -> lwm2msms.v1.Oscore
+	13, // 27: lwm2msms.v1.Security.secured_packet:type_name -> lwm2msms.v1.SecuredPacket
+	14, // 28: lwm2msms.v1.Security.pfod:type_name -> lwm2msms.v1.Pfod
+	3,  // 29: lwm2msms.v1.SecuredPacket.cipher:type_name -> lwm2msms.v1.Cipher
+	30, // [30:30] is the sub-list for method output_type
+	30, // [30:30] is the sub-list for method input_type
+	30, // [30:30] is the sub-list for extension type_name
+	30, // [30:30] is the sub-list for extension extendee
+	0,  // [0:30] is the sub-list for field type_name
 }
 
 func init() { file_lwm2msms_v1_device_proto_init() }
