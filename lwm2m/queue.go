@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/lwm2msms/lwm2m-sms/internal/engine/job"
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/operation"
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/outbox"
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
@@ -342,6 +343,9 @@ func (*Engine) WaitingFor(tx *store.Tx, endpoint, number string) string {
 		default:
 			lines = append(lines, fmt.Sprintf("operation %d, the first of %d: %s", op.Api.Id, n, op.Api.Detail))
 		}
+	}
+	for _, j := range job.Waiting(tx, endpoint) {
+		lines = append(lines, fmt.Sprintf("job %s: %s", j.Api.Name, cmp.Or(j.Api.Detail, "waiting for its turn")))
 	}
 	return strings.Join(lines, "; ")
 }

@@ -87,6 +87,7 @@ func TestInstancesOnPostgres(t *testing.T) {
 		"AStoppedInstanceKeepsItsDevices":   testAStoppedInstanceKeepsItsDevices,
 		"ANewBearerTakesWaitingMessages":    testANewBearerTakesWaitingMessages,
 		"OnlyLinksThatAreAlikeShareAName":   testOnlyLinksThatAreAlikeShareAName,
+		"AJobGoesOnAtAnyInstance":           testAJobGoesOnAtAnyInstance,
 		"OSCOREGoesOnAtAnyInstance":         testOSCOREGoesOnAtAnyInstance,
 		"DTLSGoesOnAtAnyInstance":           testDTLSGoesOnAtAnyInstance,
 		"AThousandDevicesTakeFewRoundTrips": testAThousandDevicesTakeFewRoundTrips,

@@ -116,10 +116,20 @@ func (s *Server) CancelJob(ctx context.Context, req *pb.CancelJobRequest) (*pb.C
 		if err != nil {
 			return nil, err
 		}
-		lwm2m.Jobs(s.engine).Cancel(tx, found)
-		return &pb.CancelJobResponse{Job: proto.CloneOf(found.Api)}, nil
+		endpoint, _, err := s.filter(tx, req.Device)
+		if err != nil {
+			return nil, err
+		}
+		r := &pb.CancelJobResponse{}
+		if req.Device == "" {
+			lwm2m.Jobs(s.engine).Cancel(tx, found)
+		} else {
+			r.DeviceCancelled = lwm2m.Jobs(s.engine).CancelDevice(tx, found, endpoint)
+		}
+		r.Job = proto.CloneOf(found.Api)
+		return r, nil
 	})
-	if err != nil || r.Job.Done {
+	if err != nil || r.Job.Done || req.Device != "" {
 		return r, err
 	}
 	// The job is cancelled, so the caller learns of that even if the wait fails.

@@ -133,7 +133,7 @@ func (r run) unstarted() int64 {
 	if r.job.LeftOut != pb.Reason_REASON_UNSPECIFIED {
 		return 0
 	}
-	return r.counts.Devices - r.job.Started
+	return r.counts.Devices - r.job.Started - int64(len(r.job.Skipped))
 }
 
 // halt lets no further device start. The devices that wait for a retry are put back by the next steps.

@@ -1,6 +1,10 @@
 package job
 
 import (
+	"slices"
+	"sort"
+	"strings"
+
 	"github.com/lwm2msms/lwm2m-sms/internal/store"
 	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
 )
@@ -18,6 +22,7 @@ func nameAt(tx *store.Tx, job *record.Job, position int64) string {
 
 // appendNames stores names after the job's last. The caller counts them.
 func appendNames(tx *store.Tx, job *record.Job, endpoints []string) {
+	job.Sorted = job.Api.Counts.Devices == 0 && slices.IsSorted(endpoints)
 	for position := job.Api.Counts.Devices; len(endpoints) > 0; {
 		list := &record.JobList{Key: listKey(job, position)}
 		if position%store.NamesPerList != 0 {
@@ -29,6 +34,20 @@ func appendNames(tx *store.Tx, job *record.Job, endpoints []string) {
 		endpoints = endpoints[n:]
 		position += int64(n)
 	}
+}
+
+// positionOf finds a device in a job.
+func positionOf(tx *store.Tx, job *record.Job, endpoint string) (position int64, found bool) {
+	if job.Sorted {
+		i, found := sort.Find(int(job.Api.Counts.Devices), func(i int) int { return strings.Compare(endpoint, nameAt(tx, job, int64(i))) })
+		return int64(i), found
+	}
+	for first := int64(0); first < job.Api.Counts.Devices; first += store.NamesPerList {
+		if i := slices.Index(tx.JobLists.Get(listKey(job, first)).Endpoints, endpoint); i >= 0 {
+			return first + int64(i), true
+		}
+	}
+	return 0, false
 }
 
 // lacking returns the endpoints that are not among a job's devices.

@@ -78,6 +78,7 @@ func (r run) nextResult() *record.JobResult {
 	if r.counts.Waiting > r.unstarted() {
 		return r.tx.JobResults.InStage(stageRetry, r.job.Id, 0, 1)[0]
 	}
+	r.passSkipped()
 	position := r.job.Started
 	r.job.Started++
 	r.counts.Waiting--

@@ -2,6 +2,7 @@ package job
 
 import (
 	"fmt"
+	"slices"
 
 	"google.golang.org/protobuf/proto"
 
@@ -54,6 +55,7 @@ func (r run) count(result *record.JobResult, n int64) {
 	add(&c.Sent, ended && api.SmsSent > 0)
 	add(&c.Delivered, ended && api.Delivery == pb.Delivery_DELIVERY_DELIVERED)
 	add(&c.Heard, ended && api.State == pb.OperationState_OPERATION_STATE_ANSWERED)
+	add(&c.MayHaveTakenEffect, ended && api.MayHaveTakenEffect)
 	c.SmsSent += n * int64(api.SmsSent)
 	c.SmsReceived += n * int64(api.SmsReceived)
 }
@@ -186,16 +188,18 @@ func withoutTurn(tx *store.Tx, job *record.Job, position int64) *pb.JobResult {
 	endpoint := nameAt(tx, job, position)
 	result := &pb.JobResult{
 		Endpoint: endpoint, Number: tx.Devices.Get(endpoint).GetApi().GetNumber(),
-		State: pb.OperationState_OPERATION_STATE_CANCELLED, Reason: job.LeftOut,
+		State: pb.OperationState_OPERATION_STATE_CANCELLED,
 	}
-	switch job.LeftOut {
-	case pb.Reason_REASON_UNSPECIFIED:
+	switch {
+	case awaitsFirstTurn(job, position):
 		result.State = pb.OperationState_OPERATION_STATE_QUEUED
 		result.Detail = "waiting for its turn"
-	case pb.Reason_REASON_JOB_STOPPED:
+	case job.LeftOut == pb.Reason_REASON_JOB_STOPPED && !slices.Contains(job.Skipped, position):
+		result.Reason = job.LeftOut
 		result.Detail = "the job stopped before its turn"
 	default:
-		result.Detail = "the job was cancelled before its turn"
+		result.Reason = pb.Reason_REASON_CANCELLED
+		result.Detail = "cancelled before its turn"
 	}
 	return result
 }

@@ -70,13 +70,14 @@ func (r *Runner) Retry(tx *store.Tx, job *record.Job, retry Retry) (Retry, error
 	return retry, nil
 }
 
-// takeLeftOut lets the devices that a cancel or a stop left out wait again, and counts them.
+// takeLeftOut lets the devices wait again that a cancel or a stop left without a turn, and counts them.
 func (r run) takeLeftOut() int64 {
-	n := r.counts.Devices - r.job.Started
-	if r.job.LeftOut == pb.Reason_REASON_UNSPECIFIED || n == 0 {
+	n := r.counts.Devices - r.job.Started - r.unstarted()
+	if n == 0 {
 		return 0
 	}
 	r.job.LeftOut = pb.Reason_REASON_UNSPECIFIED
+	r.job.Skipped = nil
 	r.counts.Cancelled -= n
 	r.counts.Waiting += n
 	return n

@@ -112,7 +112,11 @@ type Job struct {
 	// Whether it stands in for a damaged record, and so has no spec.
 	Damaged bool `protobuf:"varint,13,opt,name=damaged,proto3" json:"damaged,omitempty"`
 	// Whether it is not safe to repeat, and is from a backup. Any of its devices may have had a turn since.
-	Restored      bool `protobuf:"varint,14,opt,name=restored,proto3" json:"restored,omitempty"`
+	Restored bool `protobuf:"varint,14,opt,name=restored,proto3" json:"restored,omitempty"`
+	// The positions from `started` on whose devices were cancelled singly.
+	Skipped []int64 `protobuf:"varint,15,rep,packed,name=skipped,proto3" json:"skipped,omitempty"`
+	// Whether the names of its devices are in ascending order.
+	Sorted        bool `protobuf:"varint,16,opt,name=sorted,proto3" json:"sorted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -241,6 +245,20 @@ func (x *Job) GetDamaged() bool {
 func (x *Job) GetRestored() bool {
 	if x != nil {
 		return x.Restored
+	}
+	return false
+}
+
+func (x *Job) GetSkipped() []int64 {
+	if x != nil {
+		return x.Skipped
+	}
+	return nil
+}
+
+func (x *Job) GetSorted() bool {
+	if x != nil {
+		return x.Sorted
 	}
 	return false
 }
@@ -375,7 +393,7 @@ var File_record_v1_job_proto protoreflect.FileDescriptor
 
 const file_record_v1_job_proto_rawDesc = "" +
 	"\n" +
-	"\x13record/v1/job.proto\x12\trecord.v1\x1a\x15lwm2msms/v1/job.proto\x1a\x18lwm2msms/v1/reason.proto\"\xa5\x03\n" +
+	"\x13record/v1/job.proto\x12\trecord.v1\x1a\x15lwm2msms/v1/job.proto\x1a\x18lwm2msms/v1/reason.proto\"\xd7\x03\n" +
 	"\x03Job\x12\"\n" +
 	"\x03api\x18\x01 \x01(\v2\x10.lwm2msms.v1.JobR\x03api\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\x03R\x02id\x12\x10\n" +
@@ -392,7 +410,9 @@ const file_record_v1_job_proto_rawDesc = "" +
 	"\x0fcontinues_batch\x18\v \x01(\bR\x0econtinuesBatch\x12\x1a\n" +
 	"\bremoving\x18\f \x01(\bR\bremoving\x12\x18\n" +
 	"\adamaged\x18\r \x01(\bR\adamaged\x12\x1a\n" +
-	"\brestored\x18\x0e \x01(\bR\brestored\"9\n" +
+	"\brestored\x18\x0e \x01(\bR\brestored\x12\x18\n" +
+	"\askipped\x18\x0f \x03(\x03R\askipped\x12\x16\n" +
+	"\x06sorted\x18\x10 \x01(\bR\x06sorted\"9\n" +
 	"\aJobList\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\x03R\x03key\x12\x1c\n" +
 	"\tendpoints\x18\x02 \x03(\tR\tendpoints\"\x8a\x01\n" +

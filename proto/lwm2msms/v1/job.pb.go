@@ -413,9 +413,11 @@ type JobCounts struct {
 	// The short messages sent for the operations that have ended, retries and triggers included.
 	SmsSent int64 `protobuf:"varint,12,opt,name=sms_sent,json=smsSent,proto3" json:"sms_sent,omitempty"`
 	// The short messages received for them.
-	SmsReceived   int64 `protobuf:"varint,13,opt,name=sms_received,json=smsReceived,proto3" json:"sms_received,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	SmsReceived int64 `protobuf:"varint,13,opt,name=sms_received,json=smsReceived,proto3" json:"sms_received,omitempty"`
+	// Of those that have ended: the devices whose result has may_have_taken_effect.
+	MayHaveTakenEffect int64 `protobuf:"varint,14,opt,name=may_have_taken_effect,json=mayHaveTakenEffect,proto3" json:"may_have_taken_effect,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
 }
 
 func (x *JobCounts) Reset() {
@@ -535,6 +537,13 @@ func (x *JobCounts) GetSmsSent() int64 {
 func (x *JobCounts) GetSmsReceived() int64 {
 	if x != nil {
 		return x.SmsReceived
+	}
+	return 0
+}
+
+func (x *JobCounts) GetMayHaveTakenEffect() int64 {
+	if x != nil {
+		return x.MayHaveTakenEffect
 	}
 	return 0
 }
@@ -1423,7 +1432,9 @@ func (x *ListJobResultsResponse) GetNextPageToken() string {
 type CancelJobRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Required. The job.
-	Name          string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// Optional. Cancel the job only for this endpoint name or number.
+	Device        string `protobuf:"bytes,2,opt,name=device,proto3" json:"device,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1465,14 +1476,23 @@ func (x *CancelJobRequest) GetName() string {
 	return ""
 }
 
+func (x *CancelJobRequest) GetDevice() string {
+	if x != nil {
+		return x.Device
+	}
+	return ""
+}
+
 // The response of CancelJob.
 type CancelJobResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The job. With thousands of devices in progress it may take a moment more to be
 	// done, but it sends nothing further.
-	Job           *Job `protobuf:"bytes,1,opt,name=job,proto3" json:"job,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Job *Job `protobuf:"bytes,1,opt,name=job,proto3" json:"job,omitempty"`
+	// Whether the `device` was waiting or in progress in the job, and so was cancelled.
+	DeviceCancelled bool `protobuf:"varint,2,opt,name=device_cancelled,json=deviceCancelled,proto3" json:"device_cancelled,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *CancelJobResponse) Reset() {
@@ -1510,6 +1530,13 @@ func (x *CancelJobResponse) GetJob() *Job {
 		return x.Job
 	}
 	return nil
+}
+
+func (x *CancelJobResponse) GetDeviceCancelled() bool {
+	if x != nil {
+		return x.DeviceCancelled
+	}
+	return false
 }
 
 // The request of RetryJob.
@@ -1663,7 +1690,7 @@ const file_lwm2msms_v1_job_proto_rawDesc = "" +
 	"createTime\x125\n" +
 	"\bend_time\x18\b \x01(\v2\x1a.google.protobuf.TimestampR\aendTime\x12\x1d\n" +
 	"\n" +
-	"token_name\x18\t \x01(\tR\ttokenName\"\xe8\x02\n" +
+	"token_name\x18\t \x01(\tR\ttokenName\"\x9b\x03\n" +
 	"\tJobCounts\x12\x18\n" +
 	"\adevices\x18\x01 \x01(\x03R\adevices\x12\x18\n" +
 	"\awaiting\x18\x02 \x01(\x03R\awaiting\x12\x1f\n" +
@@ -1679,7 +1706,8 @@ const file_lwm2msms_v1_job_proto_rawDesc = "" +
 	" \x01(\x03R\tdelivered\x12\x14\n" +
 	"\x05heard\x18\v \x01(\x03R\x05heard\x12\x19\n" +
 	"\bsms_sent\x18\f \x01(\x03R\asmsSent\x12!\n" +
-	"\fsms_received\x18\r \x01(\x03R\vsmsReceived\"\xb4\x03\n" +
+	"\fsms_received\x18\r \x01(\x03R\vsmsReceived\x121\n" +
+	"\x15may_have_taken_effect\x18\x0e \x01(\x03R\x12mayHaveTakenEffect\"\xb4\x03\n" +
 	"\tJobResult\x12\x1a\n" +
 	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\tR\x06number\x121\n" +
@@ -1738,11 +1766,13 @@ const file_lwm2msms_v1_job_proto_rawDesc = "" +
 	"page_token\x18\x04 \x01(\tR\tpageToken\"r\n" +
 	"\x16ListJobResultsResponse\x120\n" +
 	"\aresults\x18\x01 \x03(\v2\x16.lwm2msms.v1.JobResultR\aresults\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\">\n" +
 	"\x10CancelJobRequest\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"7\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
+	"\x06device\x18\x02 \x01(\tR\x06device\"b\n" +
 	"\x11CancelJobResponse\x12\"\n" +
-	"\x03job\x18\x01 \x01(\v2\x10.lwm2msms.v1.JobR\x03job\"R\n" +
+	"\x03job\x18\x01 \x01(\v2\x10.lwm2msms.v1.JobR\x03job\x12)\n" +
+	"\x10device_cancelled\x18\x02 \x01(\bR\x0fdeviceCancelled\"R\n" +
 	"\x0fRetryJobRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12+\n" +
 	"\x11include_cancelled\x18\x02 \x01(\bR\x10includeCancelled\"h\n" +
