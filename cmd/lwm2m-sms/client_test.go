@@ -165,8 +165,8 @@ func TestWakingAFleetShowsProgress(t *testing.T) {
 	u.serve("--bearer", "sim://")
 	u.run("devices", "import", u.write("f.csv", "endpoint,number\nwest-1,+15105560001\nwest-2,+15105560002\neast-1,+15105560003\n"))
 	p := u.start("wake", "--prefix", "west-", "--rate", "100")
-	contains(t, p.succeeds(), "2 of 2 triggers succeeded")
-	contains(t, p.stderr.String(), "0 waiting, 0 under way, 2 succeeded, 0 failed")
+	contains(t, p.succeeds(), "2 triggers: 2 sent, 0 delivered, 0 heard from, 0 failed")
+	contains(t, p.stderr.String(), "0 waiting, 0 under way, 2 sent", "--until delivered")
 	if op := u.objects("wake", "east-1", "--framing", "wap-push")[0]; op["state"] != "sent" || op["sms_sent"] != 1.0 {
 		t.Errorf("a bare wake gave %v", op)
 	}

@@ -41,6 +41,7 @@ type commands struct {
 
 	Devices      devicesCmd      `cmd:"" group:"Keeping track" help:"List, show, add, remove and import devices."`
 	Queue        queueCmd        `cmd:"" group:"Keeping track" help:"List, follow and cancel operations."`
+	Jobs         jobsCmd         `cmd:"" group:"Keeping track" help:"List, follow, cancel and retry the jobs that run one command for many devices."`
 	Observations observationsCmd `cmd:"" group:"Keeping track" help:"List and cancel observations."`
 
 	Decode  decodeCmd  `cmd:"" group:"Without a server" help:"Describe PDUs, and the CoAP in them."`
@@ -103,6 +104,9 @@ func Main(release string, args []string, stdin io.Reader, stdout, stderr io.Writ
 	if err != nil {
 		return con.exit(usageError(err))
 	}
+	if err := checkRepeats(parsed); err != nil {
+		return con.exit(err)
+	}
 
 	ctx := context.Background()
 	if parsed.Command() != "serve" { // it follows signals itself
@@ -136,6 +140,22 @@ func newParser(con *console) *kong.Kong {
 		kong.WithHyphenPrefixedParameters(true), // --payload -12.5
 		kong.TypeMapper(reflect.TypeFor[time.Duration](), kong.MapperFunc(decodeDuration)),
 	)
+}
+
+// checkRepeats refuses a second flag that chooses devices where the command takes one. The parser would keep only the last.
+func checkRepeats(parsed *kong.Context) error {
+	seen := map[*kong.Flag]bool{}
+	for _, step := range parsed.Path {
+		flag := step.Flag
+		if flag == nil || flag.IsCumulative() || !slices.Contains([]string{"device", "prefix", "search", "batch"}, flag.Name) {
+			continue
+		}
+		if seen[flag] {
+			return usagef("--%s is given twice, and this command takes it once", flag.Name)
+		}
+		seen[flag] = true
+	}
+	return nil
 }
 
 // normalizeArgs accepts what people type besides the grammar: nothing, "help COMMAND",

@@ -16,9 +16,15 @@ type compositeFlags struct {
 	Root string   `placeholder:"PATH" help:"With --device, where a composite request goes: the device's root path, if that is not /."`
 }
 
+// compositeCmd is a composite request for one device or for many.
+type compositeCmd struct {
+	compositeFlags
+	Many jobFlags `embed:""`
+}
+
 type (
-	fetchCmd  struct{ compositeFlags }
-	ipatchCmd struct{ compositeFlags }
+	fetchCmd  struct{ compositeCmd }
+	ipatchCmd struct{ compositeCmd }
 )
 
 func (*fetchCmd) Help() string {
@@ -37,21 +43,21 @@ func (*ipatchCmd) Help() string {
 }
 
 func (c *fetchCmd) Run(ctx context.Context, con *console) error {
-	c.takeDevice()
-	spec, err := c.compositeSpec(con, pb.Code_CODE_FETCH)
-	if err != nil {
-		return err
-	}
-	return c.send(ctx, con, spec)
+	return c.request(ctx, con, pb.Code_CODE_FETCH)
 }
 
 func (c *ipatchCmd) Run(ctx context.Context, con *console) error {
+	return c.request(ctx, con, pb.Code_CODE_IPATCH)
+}
+
+func (c *compositeCmd) request(ctx context.Context, con *console, code pb.Code) error {
+	c.selected = c.Many.selects()
 	c.takeDevice()
-	spec, err := c.compositeSpec(con, pb.Code_CODE_IPATCH)
+	spec, err := c.compositeSpec(con, code)
 	if err != nil {
 		return err
 	}
-	return c.send(ctx, con, spec)
+	return c.send(ctx, con, &c.Many, spec)
 }
 
 // compositeSpec describes a FETCH or an iPATCH.
@@ -65,7 +71,7 @@ func (f *compositeFlags) compositeSpec(con *console, code pb.Code) (*pb.Operatio
 	}
 	items := f.More
 	switch {
-	case !isURI(f.Target) && f.Device == "":
+	case !isURI(f.Target) && !f.hasDevice():
 		return nil, usagef("name the device: its endpoint name, its number or coap+sms://NUMBER goes before the paths")
 	case !isURI(f.Target):
 		items = slices.Concat([]string{f.Target}, items)

@@ -31,6 +31,9 @@ func (c *observeCmd) observeSpec(con *console) (*pb.OperationSpec, error) {
 }
 
 func (c *observeCmd) Run(ctx context.Context, con *console) error {
+	if len(c.Devices) > 1 {
+		return usagef("observe takes one device")
+	}
 	c.takeDevice()
 	spec, err := c.observeSpec(con)
 	if err != nil {

@@ -27,8 +27,8 @@ type outputFlags struct {
 // operationFlags belong to every command that submits an operation.
 type operationFlags struct {
 	Timeout time.Duration `placeholder:"DURATION" help:"The operation's deadline, such as 90s, 10m or 2d. The default is the server's, 24h."`
-	NoWait  bool          `help:"Print the operation's id once it is stored, and return."`
-	Key     string        `name:"idempotency-key" placeholder:"TEXT" help:"Repeating the command with this key costs no second SMS."`
+	NoWait  bool          `help:"Print the operation's id, or the job's name, once it is stored, and return."`
+	Key     string        `name:"idempotency-key" placeholder:"TEXT" help:"Repeating the command with this key costs no second SMS. For a job it is also the name."`
 	Tag     string        `placeholder:"TEXT" help:"Any text, which comes back in the operation's events."`
 	outputFlags
 	clientFlags

@@ -3,9 +3,13 @@ package cli
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strconv"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/format/flat"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
@@ -47,7 +51,7 @@ func (c *queueListCmd) Run(ctx context.Context, con *console) error {
 }
 
 type queueWaitCmd struct {
-	ID int64 `arg:"" help:"The operation."`
+	ID string `arg:"" help:"The operation, or the name of a job."`
 	outputFlags
 	clientFlags
 }
@@ -61,7 +65,18 @@ func (c *queueWaitCmd) Run(ctx context.Context, con *console) error {
 	if err != nil {
 		return err
 	}
-	found, err := api.GetOperation(ctx, &pb.GetOperationRequest{Id: c.ID})
+	id, notID := strconv.ParseInt(c.ID, 10, 64) // no operation has the id that a failure gives
+	found, err := api.GetOperation(ctx, &pb.GetOperationRequest{Id: id})
+	// A job's name may be all digits too.
+	if status.Code(err) == codes.NotFound {
+		job, jobErr := api.GetJob(ctx, &pb.GetJobRequest{Name: c.ID})
+		if jobErr == nil {
+			return (&jobOutput{outputFlags: c.outputFlags}).finish(ctx, con, api, job.Job)
+		}
+		if notID != nil {
+			return jobErr
+		}
+	}
 	if err != nil {
 		return err
 	}
@@ -73,9 +88,9 @@ func (c *queueWaitCmd) Run(ctx context.Context, con *console) error {
 }
 
 type queueCancelCmd struct {
-	IDs    []int64 `arg:"" optional:"" name:"id" help:"The operations."`
-	Device string  `short:"d" placeholder:"ENDPOINT|NUMBER" help:"All that have not ended of one device."`
-	Batch  string  `placeholder:"NAME" help:"All triggers that have not ended of one waking of a fleet."`
+	IDs     []int64  `arg:"" optional:"" name:"id" help:"The operations."`
+	Devices []string `name:"device" short:"d" sep:"none" placeholder:"ENDPOINT|NUMBER" help:"All that have not ended of a device, and its turns in jobs."`
+	Batch   string   `placeholder:"NAME" help:"All that have not ended of one job, such as the waking of a fleet."`
 	clientFlags
 }
 
@@ -84,49 +99,100 @@ func (*queueCancelCmd) Help() string {
 }
 
 func (c *queueCancelCmd) Run(ctx context.Context, con *console) error {
-	byID := len(c.IDs) > 0
-	if byID == (c.Device != "" || c.Batch != "") {
+	if (len(c.IDs) > 0) == (len(c.Devices) > 0 || c.Batch != "") || slices.Contains(c.Devices, "") {
 		return usagef("give the operations' ids, or else --device or --batch")
 	}
-	if !byID {
-		if err := c.find(ctx, con); err != nil {
+	switch {
+	case len(c.IDs) > 0:
+		return c.cancel(ctx, con, c.IDs)
+	case len(c.Devices) == 0:
+		return c.cancelBatch(ctx, con)
+	}
+	return forEach(ctx, con, &c.clientFlags, c.Devices, func(api pb.GatewayServiceClient, device string) error {
+		ids, err := c.find(ctx, api, device)
+		if err != nil {
 			return err
 		}
-	}
-	return forEach(ctx, con, &c.clientFlags, c.IDs, func(api pb.GatewayServiceClient, id int64) error {
+		return errors.Join(c.cancel(ctx, con, ids), c.cancelTurns(ctx, con, api, device))
+	})
+}
+
+func (c *queueCancelCmd) cancel(ctx context.Context, con *console, ids []int64) error {
+	return forEach(ctx, con, &c.clientFlags, ids, func(api pb.GatewayServiceClient, id int64) error {
 		r, err := api.CancelOperation(ctx, &pb.CancelOperationRequest{Id: id})
 		if err != nil {
 			return err
 		}
 		if r.Operation.State == pb.OperationState_OPERATION_STATE_CANCELLED {
 			con.printf("operation %d is cancelled%s", id, textIf(r.Operation.MayHaveTakenEffect, "; it had gone out, and may still take effect"))
-		} else if byID {
+		} else if len(c.IDs) > 0 {
 			return fmt.Errorf("operation %d had already ended as %s", id, flat.Name(r.Operation.State))
 		}
 		return nil
 	})
 }
 
-// find sets IDs from the filters, newest first, so that cancelling one
-// operation does not give the next its turn.
-func (c *queueCancelCmd) find(ctx context.Context, con *console) error {
+func (c *queueCancelCmd) cancelBatch(ctx context.Context, con *console) error {
 	api, err := c.dial(ctx, con)
 	if err != nil {
 		return err
 	}
-	for request := (&pb.ListOperationsRequest{Device: c.Device, PageSize: pageSize}); ; {
+	if _, err := cancelJob(ctx, con, api, c.Batch); status.Code(err) != codes.NotFound {
+		return err
+	}
+	// A batch of store format 1 is no job, but only its operations.
+	if _, err := api.GetBatch(ctx, &pb.GetBatchRequest{Batch: c.Batch}); err != nil {
+		return err
+	}
+	ids, err := c.find(ctx, api, "")
+	if err != nil {
+		return err
+	}
+	return c.cancel(ctx, con, ids)
+}
+
+// find returns the open operations of a device or of all, within --batch. The newest
+// comes first, so that cancelling one operation does not give the next its turn.
+func (c *queueCancelCmd) find(ctx context.Context, api pb.GatewayServiceClient, device string) (ids []int64, err error) {
+	for request := (&pb.ListOperationsRequest{Device: device, PageSize: pageSize}); ; {
 		page, err := api.ListOperations(ctx, request)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		for _, op := range page.Operations {
 			if c.Batch == "" || op.Batch == c.Batch {
-				c.IDs = append(c.IDs, op.Id)
+				ids = append(ids, op.Id)
 			}
 		}
 		request.PageToken = page.NextPageToken
 		if request.PageToken == "" {
-			slices.Reverse(c.IDs)
+			slices.Reverse(ids)
+			return ids, nil
+		}
+	}
+}
+
+// cancelTurns takes a device out of the running jobs, within --batch. A job has no operation for it before its turn.
+func (c *queueCancelCmd) cancelTurns(ctx context.Context, con *console, api pb.GatewayServiceClient, device string) error {
+	for request := (&pb.ListJobsRequest{State: pb.JobState_JOB_STATE_RUNNING, PageSize: pageSize}); ; {
+		page, err := api.ListJobs(ctx, request)
+		if err != nil {
+			return err
+		}
+		for _, job := range page.Jobs {
+			if c.Batch != "" && job.Name != c.Batch {
+				continue
+			}
+			r, err := api.CancelJob(ctx, &pb.CancelJobRequest{Name: job.Name, Device: device})
+			if err != nil {
+				return err
+			}
+			if r.DeviceCancelled {
+				con.printf("job %s is cancelled for %s", job.Name, device)
+			}
+		}
+		request.PageToken = page.NextPageToken
+		if request.PageToken == "" {
 			return nil
 		}
 	}

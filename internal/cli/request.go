@@ -1,12 +1,14 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"net/url"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -20,24 +22,30 @@ const maxPayload = 1 << 20
 
 // requestFlags describe a CoAP request.
 type requestFlags struct {
-	Target        string  `arg:"" name:"uri|device" help:"coap+sms://NUMBER[:PORT]/PATH[?QUERY]; or a device, with the path after it; or with --device the path alone."`
-	Device        string  `short:"d" placeholder:"ENDPOINT|NUMBER" help:"The device, by its endpoint name or its number."`
-	Payload       *string `xor:"body" placeholder:"TEXT" help:"The payload."`
-	File          *string `xor:"body" placeholder:"FILE" help:"A file with the payload; - for standard input."`
-	Hex           *string `xor:"body" placeholder:"HEX" help:"The payload in hex."`
-	ContentFormat string  `placeholder:"FORMAT" help:"The payload's format: a number, or text, link, opaque, cbor, tlv, json, senml+json, senml+cbor or lwm2m+cbor. For put --payload the default is text, and for a list of paths senml+json; none leaves it out."`
-	Accept        string  `placeholder:"FORMAT" help:"The format to ask for."`
-	Non           bool    `help:"Send a non-confirmable request."`
-	Encoding      string  `placeholder:"binary|base64|base85|ascii" help:"The encoding, in place of the device's."`
-	Framing       string  `placeholder:"bare|ports|wap-push" help:"The framing, in place of the device's."`
-	Via           string  `placeholder:"sms|host" help:"The transport, for a device that has both."`
-	NoWake        bool    `help:"Wait for a sleeping device; do not wake it."`
-	Hold          bool    `help:"Have the network hold the first SMS until the deadline, for a device that is off."`
-	ReplaceKey    string  `placeholder:"TEXT" help:"Cancel any unsent operation that the device has under this key."`
-	AllowRepeat   bool    `help:"Allow a POST to be sent again when it is open whether it arrived."`
-	OverUDP       bool    `name:"respond-over-udp" help:"Ask for the response over UDP; the server needs response_to_listen."`
+	Target        string   `arg:"" name:"uri|device" help:"coap+sms://NUMBER[:PORT]/PATH[?QUERY]; or a device, with the path after it; or with --device the path alone."`
+	Devices       []string `name:"device" short:"d" sep:"none" placeholder:"ENDPOINT|NUMBER" help:"The device, by its endpoint name or its number. Repeat it for several."`
+	Payload       *string  `xor:"body" placeholder:"TEXT" help:"The payload."`
+	File          *string  `xor:"body" placeholder:"FILE" help:"A file with the payload; - for standard input."`
+	Hex           *string  `xor:"body" placeholder:"HEX" help:"The payload in hex."`
+	ContentFormat string   `placeholder:"FORMAT" help:"The payload's format: a number, or text, link, opaque, cbor, tlv, json, senml+json, senml+cbor or lwm2m+cbor. For put --payload the default is text, and for a list of paths senml+json; none leaves it out."`
+	Accept        string   `placeholder:"FORMAT" help:"The format to ask for."`
+	Non           bool     `help:"Send a non-confirmable request."`
+	Encoding      string   `placeholder:"binary|base64|base85|ascii" help:"The encoding, in place of the device's."`
+	Framing       string   `placeholder:"bare|ports|wap-push" help:"The framing, in place of the device's."`
+	Via           string   `placeholder:"sms|host" help:"The transport, for a device that has both."`
+	NoWake        bool     `help:"Wait for a sleeping device; do not wake it."`
+	Hold          bool     `help:"Have the network hold the first SMS until the deadline, for a device that is off."`
+	ReplaceKey    string   `placeholder:"TEXT" help:"Cancel any unsent operation that the device has under this key."`
+	AllowRepeat   bool     `help:"Allow a POST to be sent again when it is open whether it arrived."`
+	OverUDP       bool     `name:"respond-over-udp" help:"Ask for the response over UDP; the server needs response_to_listen."`
 	operationFlags
+
+	// selected is set if other flags choose the devices.
+	selected bool
 }
+
+// hasDevice reports whether the target is a path on devices that flags name or select.
+func (f *requestFlags) hasDevice() bool { return len(f.Devices) > 0 || f.selected }
 
 type (
 	getCmd    struct{ singleFlags }
@@ -51,7 +59,8 @@ type putCmd struct {
 }
 
 func (*getCmd) Help() string {
-	return examples("lwm2m-sms get coap+sms://0015105550101/3/0/0", "lwm2m-sms get meter-7 /3/0 --accept senml+json --timeout 10m")
+	return examples("lwm2m-sms get coap+sms://0015105550101/3/0/0", "lwm2m-sms get meter-7 /3/0 --accept senml+json --timeout 10m",
+		"lwm2m-sms get --all /3/0/9 --csv > battery.csv")
 }
 
 func (*putCmd) Help() string {
@@ -59,7 +68,8 @@ func (*putCmd) Help() string {
 }
 
 func (*postCmd) Help() string {
-	return examples("lwm2m-sms post --device meter-7 /3/0/4 --idempotency-key reboot-after-update")
+	return examples("lwm2m-sms post --device meter-7 /3/0/4 --idempotency-key reboot-after-update",
+		"lwm2m-sms post --from faulty.txt /3/0/4 --window 01:00-04:00")
 }
 
 func (*deleteCmd) Help() string { return examples("lwm2m-sms delete --device meter-7 /3303/1") }
@@ -97,10 +107,13 @@ func (f *singleFlags) request(ctx context.Context, con *console, code pb.Code) e
 	if err != nil {
 		return err
 	}
-	return f.send(ctx, con, spec)
+	return f.send(ctx, con, &f.Many, spec)
 }
 
-func (f *requestFlags) send(ctx context.Context, con *console, spec *pb.OperationSpec) error {
+func (f *requestFlags) send(ctx context.Context, con *console, many *jobFlags, spec *pb.OperationSpec) error {
+	if many.makesJob(f.Devices) {
+		return f.runJob(ctx, con, many, f.Devices, spec)
+	}
 	api, err := f.dial(ctx, con)
 	if err != nil {
 		return err
@@ -164,15 +177,17 @@ func isURI(target string) bool {
 
 func (f *requestFlags) address(spec *pb.OperationSpec, m *pb.CoapMessage) error {
 	switch {
-	case isURI(f.Target) && f.Device != "":
-		return usagef("give a URI, or --device with a path, but not both")
+	case isURI(f.Target) && f.hasDevice():
+		return usagef("give a URI, or %s with a path, but not both", cmp.Or(textIf(f.selected, "devices"), "--device"))
 	case isURI(f.Target):
 		spec.Target = &pb.OperationSpec_Address{Address: f.Target}
 		return nil
-	case f.Device == "":
+	case !f.hasDevice(), slices.Equal(f.Devices, []string{""}):
 		return usagef("%q is not a URI; write coap+sms://NUMBER/PATH, or a device and a path, as in meter-7 /3/0/9", f.Target)
 	}
-	spec.Target = &pb.OperationSpec_Endpoint{Endpoint: f.Device}
+	if len(f.Devices) == 1 {
+		spec.Target = &pb.OperationSpec_Endpoint{Endpoint: f.Devices[0]}
+	}
 	path, query, _ := strings.Cut(f.Target, "?")
 	m.Path = "/" + strings.TrimPrefix(path, "/")
 	for item := range strings.FieldsFuncSeq(query, func(r rune) bool { return r == '&' }) {

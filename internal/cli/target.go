@@ -15,18 +15,20 @@ import (
 // singleFlags describe a request for one path.
 type singleFlags struct {
 	requestFlags
-	Path string `arg:"" optional:"" name:"path" help:"The path, after a device."`
+	Path string   `arg:"" optional:"" name:"path" help:"The path, after a device."`
+	Many jobFlags `embed:""`
 }
 
 // takeDevice turns "DEVICE PATH" into "--device DEVICE PATH".
 func (f *singleFlags) takeDevice() error {
+	f.selected = f.Many.selects()
 	switch {
 	case f.Path == "":
 		return nil
-	case f.Device != "" || !namesDevice(f.Target):
+	case f.hasDevice() || !namesDevice(f.Target):
 		return usagef("there is an argument too many; a value with spaces needs quotes, and fetch reads several paths")
 	}
-	f.Device = f.Target
+	f.Devices = []string{f.Target}
 	f.Target = f.Path
 	f.Path = ""
 	return nil
@@ -34,10 +36,10 @@ func (f *singleFlags) takeDevice() error {
 
 // takeDevice turns "DEVICE ITEM..." into "--device DEVICE ITEM...".
 func (f *compositeFlags) takeDevice() {
-	if f.Device != "" || len(f.More) == 0 || !namesDevice(f.Target) {
+	if f.hasDevice() || len(f.More) == 0 || !namesDevice(f.Target) {
 		return
 	}
-	f.Device = f.Target
+	f.Devices = []string{f.Target}
 	f.Target = f.More[0]
 	f.More = f.More[1:]
 }
