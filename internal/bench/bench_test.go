@@ -56,6 +56,11 @@ func TestEachBenchmarkReportsItsFigures(t *testing.T) {
 			positive: "import_s rss_mb call_ms worst_call_ms", present: "gateway_cpu_s command_rss_mb",
 		},
 		{
+			command:  "jobs --devices 600 --read 20",
+			positive: "accept_s cancel_s small_accept_s rss_mb read_s", present: "read_cpu_s read_simulator_cpu_s",
+			ratio: [3]string{"memory_growth", "rss_mb", "small_rss_mb"},
+		},
+		{
 			command:  "steady --rate 500 --retention 100ms --periods 4",
 			positive: "messages store_growth", ratio: [3]string{"store_growth", "end_mb", "halfway_mb"},
 		},

@@ -44,6 +44,7 @@ type options struct {
 	AT     atBench     `cmd:"" help:"Send, receive and idle on a modem without delay, beside smstools."`
 	Fleet  fleetBench  `cmd:"" help:"Queue an operation for each device of a fleet, then wake and drain some."`
 	Import importBench `cmd:"" help:"Import a file of devices, and time other calls meanwhile."`
+	Jobs   jobsBench   `cmd:"" help:"Accept and cancel jobs of two sizes, and read a simulated fleet into a CSV file."`
 	Steady steadyBench `cmd:"" help:"Watch the store's size under a steady load."`
 }
 
