@@ -4,3 +4,5 @@
 // Text that a device may have chosen reaches a terminal only through printf,
 // table and printJSON, which escape it.
 package cli
+
+//go:generate go test -vet=off -run ^TestReferenceIsCurrent$ . -update

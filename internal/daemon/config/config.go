@@ -26,7 +26,7 @@ type Config struct {
 	Webhook       []string `yaml:"webhook" secret:"" placeholder:"URL" help:"Receivers to which each event is posted as JSON. End a URL with #types=notice.bearer_down,sms for only those types."`
 	WebhookSecret []string `yaml:"webhook_secret" secret:"" placeholder:"whsec_..." help:"The secret that signs the posts: one for all webhooks, or one for each."`
 
-	GRPCMaxMessage int `yaml:"grpc_max_message" help:"Most bytes in one request to the API. 0 is 256 MiB, or an eighth of the memory that ulimit -d allows if that is less."`
+	GRPCMaxMessage int `yaml:"grpc_max_message" help:"Most bytes in one request to the API, at least 4194304. 0 is 256 MiB, or an eighth of the memory that ulimit -d allows if that is less."`
 
 	HTTPAPI         bool          `yaml:"http_api" help:"Serve the API as JSON under /v1 on the http address. It needs tokens or client certificates."`
 	HTTPMaxBody     int           `yaml:"http_max_body" help:"Most bytes in the body of a request to the HTTP API."`
@@ -43,7 +43,7 @@ type Config struct {
 
 	LogLevel     string        `yaml:"log_level" placeholder:"LEVEL" help:"The least level that is logged: debug, info, warn or error."`
 	LogFormat    string        `yaml:"log_format" placeholder:"FORMAT" help:"The form of log lines: text or json. A plugin logs in go-plugin's form."`
-	Trace        bool          `yaml:"trace" help:"Log each bearer's dialogue, with PINs and passwords masked."`
+	Trace        bool          `yaml:"trace" help:"Log each bearer's dialogue, with PINs and passwords masked. It implies the level debug."`
 	DrainTimeout time.Duration `yaml:"drain_timeout" help:"Wait at shutdown for the sends that are under way."`
 
 	settings.Settings `yaml:",inline"`

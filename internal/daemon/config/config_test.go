@@ -10,8 +10,6 @@ import (
 	"testing"
 
 	"github.com/alecthomas/kong"
-
-	"github.com/lwm2msms/lwm2m-sms/internal/testkit/testenv"
 )
 
 func file(t *testing.T, text string) string {
@@ -175,18 +173,6 @@ func TestSecretReachesTheURLUnchanged(t *testing.T) {
 	}
 	if _, err := ExpandURL("at://?pin=${env:NO_SUCH_VARIABLE}"); err == nil || !strings.Contains(err.Error(), "NO_SUCH_VARIABLE is not set") {
 		t.Error(err)
-	}
-}
-
-func TestManualListsEverySetting(t *testing.T) {
-	page, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs", "configuration.md"))
-	if err != nil {
-		t.Fatal(err)
-	}
-	for _, key := range keys() {
-		if !strings.Contains(string(page), "`"+key+"`") {
-			t.Errorf("docs/configuration.md lacks %s", key)
-		}
 	}
 }
 
