@@ -47,7 +47,7 @@ func TestFileIsReadAsItWasWritten(t *testing.T) {
 func TestEverySettingHasOneNameInAllThreeSources(t *testing.T) {
 	special := map[string]string{
 		"log_level": "warn", "log_format": "json", "region": "DE", "response_to_allow": "192.0.2.1",
-		"response_to_listen": "127.0.0.1:5683", "incomplete_bytes": "2048",
+		"response_to_listen": "127.0.0.1:5683", "incomplete_bytes": "2048", "grpc_max_message": "8388608",
 	}
 	byType := map[string]string{"string": "x", "[]string": "+15105550101", "int": "77", "bool": "true", "time.Duration": "77m", "map[string]int": "+49=7"}
 	for _, f := range fields {
