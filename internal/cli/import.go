@@ -13,7 +13,7 @@ import (
 )
 
 type devicesImportCmd struct {
-	File   string `arg:"" help:"A CSV, .xlsx or YAML file; - for standard input."`
+	File   string `arg:"" optional:"" help:"A CSV, .xlsx or YAML file; - for standard input."`
 	Merge  bool   `help:"Keep the settings that the file leaves out. Without it they go back to their defaults."`
 	Yes    bool   `short:"y" help:"Do not ask before settings are reset. It asks only at a terminal."`
 	DryRun bool   `help:"Check the file, print its devices without keys, and import nothing. Without a server it checks less."`
@@ -23,6 +23,9 @@ type devicesImportCmd struct {
 	Charset           string   `group:"File" placeholder:"NAME" help:"The character set of a file that is not Unicode, such as windows-1250."`
 	Sheet             string   `group:"File" placeholder:"NAME" help:"The sheet of a workbook."`
 	SkipWithoutNumber bool     `group:"File" help:"Pass over the rows that have no number."`
+
+	FromCarrier string `group:"Carrier" placeholder:"URL" help:"In place of a file, read the SIMs of the account that this carrier+1nce:// or carrier+emnify:// URL names. It implies --merge."`
+	Endpoint    string `group:"Carrier" placeholder:"FORM" help:"The endpoint name of a new device: text with {iccid}, {imsi}, {imei}, {number} or {name}. The default is {iccid}."`
 	clientFlags
 }
 
@@ -33,7 +36,8 @@ func (*devicesImportCmd) Help() string {
 	}
 	return "Only endpoint and number are required. The columns, or keys, are " + strings.Join(names, ", ") + ".\n\n" +
 		examples(`printf 'endpoint,number,binding\nmeter-7,+15105550101,UQS\n' > fleet.csv`, "lwm2m-sms devices import fleet.csv",
-			"lwm2m-sms devices import sims.xlsx --merge --column endpoint=Name")
+			"lwm2m-sms devices import sims.xlsx --merge --column endpoint=Name",
+			"lwm2m-sms devices import --from-carrier 'carrier+emnify://:${env:EMNIFY_TOKEN}@' --dry-run")
 }
 
 // deviceSource is where an import's devices come from.
@@ -47,7 +51,19 @@ type deviceSource interface {
 	Close() error
 }
 
-func (c *devicesImportCmd) open(con *console) (deviceSource, error) {
+func (c *devicesImportCmd) open(ctx context.Context, con *console) (deviceSource, error) {
+	fileFlags := len(c.Column) > 0 || c.Labels || c.Charset != "" || c.Sheet != ""
+	switch {
+	case c.FromCarrier != "" && (c.File != "" || fileFlags):
+		return nil, usagef("--from-carrier takes no file, and none of the flags for a file")
+	case c.FromCarrier != "":
+		c.Merge = true
+		return c.openCarrier(ctx, con)
+	case c.File == "":
+		return nil, usagef("give a file, or --from-carrier")
+	case c.Endpoint != "":
+		return nil, usagef("--endpoint is for --from-carrier; for a file, use --column endpoint=HEADING")
+	}
 	return devicefile.Open(c.File, con.stdin, devicefile.Options{
 		Columns: c.Column, Labels: c.Labels, Charset: c.Charset, Sheet: c.Sheet, SkipWithoutNumber: c.SkipWithoutNumber, Partial: c.Merge,
 	})
@@ -56,7 +72,7 @@ func (c *devicesImportCmd) open(con *console) (deviceSource, error) {
 func nothingImported(err error) error { return fmt.Errorf("%w\nnothing was imported", err) }
 
 func (c *devicesImportCmd) Run(ctx context.Context, con *console) error {
-	source, err := c.open(con)
+	source, err := c.open(ctx, con)
 	if err != nil {
 		return nothingImported(err)
 	}

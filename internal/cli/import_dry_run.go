@@ -16,6 +16,7 @@ import (
 	"github.com/lwm2msms/lwm2m-sms/internal/cli/devicefile"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/flat"
 	"github.com/lwm2msms/lwm2m-sms/lwm2m"
+	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
 // dryRunDial is how long a dry run, which can do without a server, tries to reach one.
@@ -49,10 +50,7 @@ func (c *devicesImportCmd) dryRun(ctx context.Context, con *console, source devi
 }
 
 func (c *devicesImportCmd) checkOnServer(ctx context.Context, con *console, source deviceSource) error {
-	dialling, stopDialling := context.WithTimeout(ctx, dryRunDial)
-	defer stopDialling()
-	c.ConnectTimeout = 0
-	api, err := c.dial(dialling, con)
+	api, err := c.dialBriefly(ctx, con)
 	if err != nil {
 		return notCheckedError{err}
 	}
@@ -101,4 +99,12 @@ func (f firstLines) add(text string, line int) (earlier int, twice bool) {
 	}
 	f[key] = int32(line)
 	return 0, false
+}
+
+// dialBriefly does not wait for a server to start.
+func (c *devicesImportCmd) dialBriefly(ctx context.Context, con *console) (pb.GatewayServiceClient, error) {
+	ctx, cancel := context.WithTimeout(ctx, dryRunDial)
+	defer cancel()
+	c.ConnectTimeout = 0
+	return c.dial(ctx, con)
 }

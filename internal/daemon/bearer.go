@@ -72,6 +72,12 @@ func planBearers(c *config.Config) ([]plannedBearer, error) {
 	return bearers, errors.Join(faults...)
 }
 
+// BearerURL reads a bearer's URL as serve does, and leaves out the parameters for routing.
+func BearerURL(written string) (*url.URL, error) {
+	b, err := planBearer(written, "")
+	return b.url, err
+}
+
 func planBearer(written, region string) (b plannedBearer, err error) {
 	if written, err = config.ExpandURL(written); err != nil {
 		return b, err

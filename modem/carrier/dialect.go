@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"net/http"
 	"net/url"
+	"strconv"
 	"strings"
 	"time"
 
@@ -86,7 +87,7 @@ type card struct {
 }
 
 func (c card) sim(name string, imei digits) SIM {
-	sim := SIM{Name: name, Number: international(string(c.MSISDN)), ICCID: string(c.FullICCID), IMSI: string(c.IMSI), IMEI: string(imei)}
+	sim := SIM{Name: name, Number: international(string(c.MSISDN)), ICCID: string(c.FullICCID), IMSI: string(c.IMSI), IMEI: imeiOf(string(imei))}
 	if sim.ICCID == "" {
 		sim.ICCID = string(c.ICCID)
 	}
@@ -105,17 +106,28 @@ func read1NCE(data json.RawMessage) (entry, error) {
 
 func readEmnify(data json.RawMessage) (entry, error) {
 	var row struct {
-		ID       digits `json:"id"`
-		Name     string `json:"name"`
-		IMEI     digits `json:"imei"`
-		FullIMEI digits `json:"imei_with_luhn"`
-		SIM      card   `json:"sim"`
+		ID   digits `json:"id"`
+		Name string `json:"name"`
+		IMEI digits `json:"imei"`
+		SIM  card   `json:"sim"`
 	}
 	err := json.Unmarshal(data, &row)
-	if row.FullIMEI != "" {
-		row.IMEI = row.FullIMEI
-	}
 	return entry{string(row.ID), row.SIM.sim(row.Name, row.IMEI)}, err
+}
+
+// imeiOf returns the IMEI within an IMEISV, which has a software version in place
+// of the check digit (23.003 §6.2 and annex B). Anything else stays as it is.
+func imeiOf(imeisv string) string {
+	const body = 14
+	if len(imeisv) != body+2 || strings.Trim(imeisv, "0123456789") != "" {
+		return imeisv
+	}
+	sum := 0
+	for i, digit := range []byte(imeisv[:body]) {
+		n := int(digit-'0') << (i % 2)
+		sum += n/10 + n%10
+	}
+	return imeisv[:body] + strconv.Itoa((10-sum%10)%10)
 }
 
 // international gives an MSISDN its "+".

@@ -115,3 +115,10 @@ func FuzzCarrierJSON(f *testing.F) {
 		}
 	})
 }
+
+// The digits are those of the example in 23.003 annex B.
+func TestIMEISVGivesItsIMEI(t *testing.T) {
+	for given, want := range map[string]string{"2605317931138301": "260531793113837", "260531793113837": "260531793113837", "": ""} {
+		equal(t, given, imeiOf(given), want)
+	}
+}

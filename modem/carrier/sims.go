@@ -18,7 +18,7 @@ type SIM struct {
 	Name string
 	// Number is "+" and the MSISDN.
 	Number string
-	// IMEI is that of the device that last used the SIM. It may be an IMEISV, of 16 digits.
+	// IMEI is that of the device that last used the SIM. It has 15 digits, the last a check digit.
 	ICCID, IMSI, IMEI string
 }
 

@@ -21,8 +21,7 @@ const (
 	// longestPolls is the most polls between two questions about one message.
 	longestPolls = 16
 
-	// The tasks, as the status names them.
-	fetchReports = "fetch missed reports"
+	// FetchInbound is the status's name for the fetching of inbound messages.
 	FetchInbound = "fetch missed SMS"
 )
 
@@ -66,7 +65,7 @@ func (c *CatchUp) run(ctx context.Context) {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
 	if c.link.provider.Can.Reports {
-		tasks.Go(func() { c.follow(ctx, fetchReports, c.ledger.AwaitedReports, c.fetchReport) })
+		tasks.Go(func() { c.follow(ctx, "fetch missed reports", c.ledger.AwaitedReports, c.fetchReport) })
 	}
 	c.link.provider.FetchInbound(ctx, c)
 }
