@@ -98,3 +98,17 @@ func TestSMSToAKilledGatewayIsFetchedFromTheCarrier(t *testing.T) {
 		lacks(u.t, logs, carrierSecret, "eyJ")
 	})
 }
+
+func TestSimRunsEachCarrier(t *testing.T) {
+	t.Parallel()
+	for _, name := range []string{"1nce", "emnify"} {
+		u := newUser(t)
+		running := u.start("sim", "--smsc", name)
+		bearer := apispec.Proxy(t, running.await(&running.stdout, `(?m)^`+name+` +4000 +(\S+)$`)[1])
+		u.serve("--bearer", bearer)
+		if got := u.run("get", manufacturer); got != "Example Meters" {
+			t.Errorf("%s: got %q", name, got)
+		}
+		u.fails(1, `\+15105550177: the number is not in the account`, "send", "sms://+15105550177", "--text", "hello")
+	}
+}

@@ -136,11 +136,6 @@ func (a *api) pause() time.Duration {
 	return max(time.Until(a.pausedUntil), 0)
 }
 
-func isThrottled(err error) bool {
-	e, ok := errors.AsType[*modem.SendError](err)
-	return ok && e.RetryAfter > 0
-}
-
 // notSent makes Retry the outcome of a failure that came before the message's own request.
 func notSent(err error) error {
 	if err == nil || modem.OutcomeOf(err) == modem.Retry {

@@ -98,7 +98,7 @@ func (b *bearer) probe(ctx context.Context) (webhook.Reply, error) {
 		return webhook.Reply{}, ctx.Err()
 	}
 	r, err := b.get(ctx, b.dialect.sims, url.Values{"page": {"1"}, b.dialect.sizeParameter: {"1"}})
-	if isThrottled(err) {
+	if webhook.PauseOf(err) > 0 {
 		return webhook.Reply{Code: http.StatusTooManyRequests}, nil
 	}
 	return r, err

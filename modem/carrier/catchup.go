@@ -34,9 +34,9 @@ const (
 )
 
 func (b *bearer) fetchReport(ctx context.Context, a modem.Awaited) (modem.Report, error) {
-	sim, _ := b.directory.lookUp(international(a.To))
+	sim, err := b.directory.find(ctx, international(a.To))
 	if sim == "" || !idForm.MatchString(a.ID) {
-		return modem.Report{}, nil
+		return modem.Report{}, err
 	}
 	r, err := b.readSpare(ctx, b.dialect.simPath(sim, "sms", a.ID), nil)
 	if errors.Is(err, errMissing) {
@@ -64,9 +64,9 @@ func (b *bearer) fetchInbound(ctx context.Context, c *webhook.CatchUp) {
 	defer answers.Wait()
 	answers.Go(func() {
 		c.FollowAnswers(ctx, func(ctx context.Context, a modem.Awaited) error {
-			sim, _ := b.directory.lookUp(international(a.To))
+			sim, err := b.directory.find(ctx, international(a.To))
 			if sim == "" {
-				return nil
+				return err
 			}
 			return s.takeMissed(ctx, sim)
 		})
@@ -131,7 +131,7 @@ func (s *sweeper) sweep(ctx context.Context, mark webhook.Bookmark) webhook.Book
 func (s *sweeper) takeWithRetries(ctx context.Context, sim string) error {
 	for try := 1; s.catchUp.Ready(ctx); try++ {
 		err := s.takeMissed(ctx, sim)
-		if err == nil || try >= simTries && !isThrottled(err) {
+		if err == nil || try >= simTries && webhook.PauseOf(err) == 0 {
 			return err
 		}
 		webhook.Sleep(ctx, min(s.catchUp.Poll(), time.Second))

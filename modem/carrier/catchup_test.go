@@ -61,6 +61,31 @@ func TestSIMThatCannotBeReadHoldsUpNoOtherAndLosesNothing(t *testing.T) {
 	})
 }
 
+func TestAwaitedMessagesAreAskedAboutAtTheStartAndThenRarely(t *testing.T) {
+	eachDialect(t, severalPages, func(t *testing.T, f *fake) {
+		start := time.Now()
+		// Neither a slow list nor newer messages that cannot be fetched hold the last one up.
+		for i := range 20 {
+			f.awaited = append(f.awaited, modem.Awaited{ID: fmt.Sprint(i), To: numberOf(0), Age: time.Minute})
+		}
+		f.awaited = append(f.awaited, modem.Awaited{ID: "77", To: numberOf(severalPages - 1), Age: time.Hour})
+		f.interfere = func(w http.ResponseWriter, _ *http.Request, what string) bool {
+			fails := strings.HasPrefix(what, "GET /0/sms/") || what == "page 2." && time.Since(start) < time.Second
+			if fails {
+				w.WriteHeader(http.StatusBadGateway)
+			}
+			return fails
+		}
+		f.start(fetching + "&requests=1000")
+		const question = "GET /3999/sms/77"
+		pass(2 * time.Minute)
+		equal(t, "questions at the start", len(f.times(question)), 1)
+		pass(18 * time.Minute)
+		equal(t, "questions after 20 minutes", len(f.times(question)), 2)
+		equal(t, "reports on a message that still waits", len(f.reports), 0)
+	})
+}
+
 // The carriers' limit is met by everything at once: the list, a campaign, numbers
 // of another carrier, awaited reports and answers, and the sweep.
 func TestHundredThousandSIMsStayWithinTheLimit(t *testing.T) {

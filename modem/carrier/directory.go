@@ -27,6 +27,8 @@ const (
 	patience = 5 * time.Second
 	// restShare is how many times its own duration passes between two regular readings.
 	restShare = 9
+	// findPause is the time between two looks at a directory that is being filled.
+	findPause = 100 * time.Millisecond
 	// failurePause is the least time after a reading that failed.
 	failurePause = 10 * time.Second
 )
@@ -116,6 +118,25 @@ func (d *directory) lookUp(number string) (id string, confirmed time.Time) {
 	defer d.mu.Unlock()
 	id = d.ids[number]
 	return id, d.sims[id].confirmed
+}
+
+// find is lookUp for work that can wait until the first reading has come to the number.
+func (d *directory) find(ctx context.Context, number string) (id string, err error) {
+	for {
+		d.mu.Lock()
+		id = d.ids[number]
+		settled := id != "" || !d.asOf.IsZero()
+		err = d.failure
+		d.mu.Unlock()
+		switch {
+		case settled:
+			return id, nil
+		case err != nil:
+			return "", err
+		case !webhook.Sleep(ctx, findPause):
+			return "", ctx.Err()
+		}
+	}
 }
 
 // numberOf returns "" for a SIM that is not known, or has no number.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -112,11 +111,7 @@ func (c *CatchUp) Rest(ctx context.Context, task string, cause error) bool {
 		return false
 	}
 	c.link.Trouble(task, cause)
-	pause := c.link.poll
-	if e, ok := errors.AsType[*modem.SendError](cause); ok {
-		pause = max(pause, e.RetryAfter)
-	}
-	return Sleep(ctx, pause)
+	return Sleep(ctx, max(c.link.poll, PauseOf(cause)))
 }
 
 // Stored reports whether the message with a key is known to need no fetching.
@@ -168,7 +163,7 @@ func (c *CatchUp) follow(ctx context.Context, task string, list func(context.Con
 		slices.SortFunc(awaited, func(a, b modem.Awaited) int { return cmp.Compare(a.Age, b.Age) })
 		began, before := time.Now(), asked
 		asked = make(map[[2]string]time.Time, len(awaited))
-		var cutShort bool
+		var cutShort, halted bool
 		for _, a := range awaited {
 			key := [2]string{a.ID, a.To}
 			if _, done := asked[key]; done {
@@ -176,7 +171,7 @@ func (c *CatchUp) follow(ctx context.Context, task string, list func(context.Con
 			}
 			asked[key] = before[key]
 			isNew := a.Age < min(poll, began.Sub(start))
-			if err != nil || isNew || began.Sub(before[key]) < min(a.Age/2, longestPolls*poll) {
+			if halted || isNew || began.Sub(before[key]) < min(a.Age/2, longestPolls*poll) {
 				continue
 			}
 			if time.Since(began) > max(poll, time.Minute) {
@@ -184,7 +179,11 @@ func (c *CatchUp) follow(ctx context.Context, task string, list func(context.Con
 				continue
 			}
 			asked[key] = began
-			err = ask(ctx, a)
+			if failure := ask(ctx, a); failure != nil {
+				// A message that cannot be fetched must not hold up the others.
+				err = failure
+				halted = ctx.Err() != nil || PauseOf(err) > 0 || c.link.Status().State != modem.Ready
+			}
 		}
 		if !cutShort && !c.Rest(ctx, task, err) {
 			return

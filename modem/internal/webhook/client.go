@@ -185,6 +185,14 @@ func (l *Link) Throttled(pause time.Duration, cause string) error {
 	return e
 }
 
+// PauseOf returns the pause that an error asks for, or 0.
+func PauseOf(err error) time.Duration {
+	if e, ok := errors.AsType[*modem.SendError](err); ok {
+		return e.RetryAfter
+	}
+	return 0
+}
+
 // OfRecipient returns the error for a refusal that holds for one number alone.
 func (l *Link) OfRecipient(o modem.Outcome, cause string) error {
 	e := l.Fail(o, "%s", cause)
