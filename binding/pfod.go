@@ -11,6 +11,7 @@ import (
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/inbox"
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/operation"
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/peer"
+	"github.com/lwm2msms/lwm2m-sms/internal/engine/protection"
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
@@ -37,6 +38,9 @@ func (c controller) key() (pfod.Key, bool) {
 }
 
 func (c controller) cost(op *record.Operation) (int, error) {
+	if err := protection.Blocked(c.channel); err != nil {
+		return 0, err
+	}
 	command := op.Api.Spec.GetPfodCommand()
 	if s := c.Device.GetSecurity(); s != nil && s.GetPfod() == nil {
 		return 0, refusal.Invalid("device %q has another security mode, and takes no pfod command", c.Device.Endpoint)
@@ -53,6 +57,9 @@ func (c controller) cost(op *record.Operation) (int, error) {
 }
 
 func (c controller) start(op *record.Operation) error {
+	if err := protection.Blocked(c.channel); err != nil {
+		return err
+	}
 	p := c.Edit()
 	s := cmp.Or(p.Pfod, &record.PfodSession{})
 	p.Pfod = s

@@ -24,9 +24,6 @@ import (
 // a backlog holds up no caller for long.
 const tickLimit = 128
 
-// readingTime is how long events are kept after a stop that outlasted their retention.
-const readingTime = 24 * time.Hour
-
 // Engine runs operations. Its methods that take a transaction leave the commit to the caller.
 type Engine struct {
 	store    *store.Store
@@ -58,19 +55,15 @@ func New(st *store.Store, routes *route.Table, s *atomic.Pointer[settings.Settin
 func (e *Engine) RunTimers(ctx context.Context) {
 	sooner, stop := e.store.Watch(store.TimersTopic)
 	defer stop()
-	// Events that came of age while the gateway was stopped could not be read then.
-	keepEvents := e.store.Now()
-	if retention := e.settings.Load().Retention; e.store.Unused() > retention {
-		keepEvents = keepEvents.Add(min(retention, readingTime))
-	}
+	keepEvents := firstPruning(e.store, e.settings.Load().Retention)
 	for failing := false; ctx.Err() == nil; {
 		var next time.Time
-		err := e.store.Update(func(tx *store.Tx) error {
+		err := e.store.UpdateTimers(func(tx *store.Tx) error {
 			tx.Devices.EachDue(tickLimit, func(d *record.Device) { e.deviceDue(tx, d) })
 			tx.Operations.EachDue(tickLimit, func(op *record.Operation) { e.operationDue(tx, op) })
 			e.sms.Tick(tx, tickLimit)
 			e.jobs.Tick(tx)
-			next = tx.NextDue(e.pruneEvents(tx, keepEvents))
+			next = tx.NextDue(pruneEvents(tx, e.settings.Load().Retention, keepEvents))
 			return nil
 		})
 		if err != nil {
@@ -86,33 +79,6 @@ func (e *Engine) RunTimers(ctx context.Context) {
 		case <-ctx.Done():
 		}
 	}
-}
-
-// pruneEvents removes some of the events past their retention, with the
-// operations whose end they tell of, and returns when to call it again.
-func (e *Engine) pruneEvents(tx *store.Tx, notBefore time.Time) time.Time {
-	if tx.Now().Before(notBefore) {
-		return notBefore
-	}
-	retention := e.settings.Load().Retention
-	// The slack lets events go in batches under a steady load.
-	slack := min(retention/16, time.Minute)
-	for _, limit := range []int{1, 2 * tickLimit} {
-		oldest := tx.Events.After(0, limit)
-		if len(oldest) == 0 {
-			return tx.Now().Add(retention)
-		}
-		for _, event := range oldest {
-			if end := event.Time.AsTime().Add(retention); end.After(tx.Now()) {
-				return end.Add(slack)
-			}
-			tx.Events.Delete(event)
-			if ended := event.GetOperation(); ended != nil {
-				tx.Operations.Delete(&record.Operation{Api: ended})
-			}
-		}
-	}
-	return tx.Now()
 }
 
 // upper is the Engine as the binding sees it.

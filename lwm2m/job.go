@@ -59,6 +59,8 @@ func (j jobOperations) draft(tx *store.Tx, spec *pb.OperationSpec) (*record.Oper
 
 func (j jobOperations) Cancel(tx *store.Tx, op *record.Operation) { j.engine.Cancel(tx, op) }
 
+func (jobOperations) Repeatable(spec *pb.OperationSpec) bool { return repeatable(spec) }
+
 func (j jobOperations) Cost(tx *store.Tx, spec *pb.OperationSpec) (int, error) {
 	op, d, err := j.draft(tx, spec)
 	if err != nil {

@@ -40,7 +40,7 @@ func (e *Engine) Submit(tx *store.Tx, draft *Draft) (*record.Operation, error) {
 	spec := draft.spec
 	if spec.IdempotencyKey != "" {
 		if first := tx.Operations.ByIdempotencyKey(spec.IdempotencyKey); first != nil {
-			if !bytes.Equal(first.Digest, draft.digest) {
+			if !first.Damaged && !bytes.Equal(first.Digest, draft.digest) {
 				return nil, keyMismatch(first)
 			}
 			return first, nil
@@ -273,6 +273,10 @@ func (e *Engine) start(tx *store.Tx, op *record.Operation) {
 }
 
 func (e *Engine) operationDue(tx *store.Tx, op *record.Operation) {
+	if op.Damaged {
+		e.ops.Fail(tx, op, pb.Reason_REASON_RECORD_DAMAGED, "its record in the store, or that of its SMS, was damaged")
+		return
+	}
 	if tx.Passed(store.Nanos(op.Api.DeadlineTime)) {
 		e.ops.Fail(tx, op, pb.Reason_REASON_DEADLINE, "the deadline passed; the last step was: "+op.Api.Detail)
 		return

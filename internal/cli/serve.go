@@ -12,7 +12,8 @@ import (
 )
 
 type serveCmd struct {
-	Config string `env:"LWM2M_SMS_CONFIG" placeholder:"FILE" help:"A configuration file; \"lwm2m-sms config\" prints one."`
+	Config   string `env:"LWM2M_SMS_CONFIG" placeholder:"FILE" help:"A configuration file; \"lwm2m-sms config\" prints one."`
+	Restored bool   `help:"Say, for this one start, that the store was put back from a backup other than one of \"store backup\"."`
 	kong.Plugins
 	flags config.Flags
 }
@@ -31,7 +32,7 @@ func (*serveCmd) Help() string {
 }
 
 func (c *serveCmd) Run(ctx context.Context, con *console) error {
-	return daemon.Serve(ctx, config.Sources{File: c.Config, Environ: os.Environ(), Flags: c.flags.Given()}, con.build.Version, con.stderr)
+	return daemon.Serve(ctx, config.Sources{File: c.Config, Environ: os.Environ(), Flags: c.flags.Given(), Restored: c.Restored}, con.build.Version, con.stderr)
 }
 
 type configCmd struct {

@@ -36,7 +36,7 @@ func (c *statusCmd) Run(ctx context.Context, con *console) error {
 	} else {
 		err = printStatus(con, s)
 	}
-	if c.Ready && (s.Draining || s.StoreError != "" || !slices.ContainsFunc(s.Bearers, (*pb.BearerStatus).GetReady)) {
+	if c.Ready && (s.Draining || s.StoreError != "" || s.TimerError != "" || !slices.ContainsFunc(s.Bearers, (*pb.BearerStatus).GetReady)) {
 		return errors.New("the gateway cannot send")
 	}
 	return err
@@ -62,6 +62,7 @@ func printStatus(con *console, s *pb.GetStatusResponse) error {
 	t.namedValue("version", join(", ", s.Version, textIf(s.Draining, "draining")))
 	t.namedValue("state", stateOf(s))
 	t.namedValue("store error", s.StoreError)
+	t.namedValue("timer error", s.TimerError)
 	for _, b := range s.Bearers {
 		t.namedValue("bearer "+b.Name, join(": ", readiness(b), b.Detail))
 		t.namedValue("  kind", textIf(b.Kind != b.Name, b.Kind))
@@ -76,6 +77,9 @@ func printStatus(con *console, s *pb.GetStatusResponse) error {
 			t.namedValue("  SMSC", r.Smsc)
 			t.namedValue("  message store", textIf(r.StoreSize != 0, fmt.Sprintf("%d of %d used", r.StoreUsed, r.StoreSize)))
 		}
+	}
+	for _, c := range s.Consumers {
+		t.namedValue("consumer "+c.Name, plural(int(c.Backlog), "event")+" waiting")
 	}
 	for _, w := range s.Webhooks {
 		state := "no fault"

@@ -134,7 +134,7 @@ func (d *daemon) openEngine(ctx context.Context, store, version string) error {
 		return err
 	}
 	d.engine, err = server.New(withSimulatedClock(ctx, bearers), server.Config{
-		Store: store, KeyEncryptionKey: d.key, Settings: d.config.Settings, Bearers: bearers, Logger: d.log, Version: version,
+		Store: store, Restored: d.sources.Restored, KeyEncryptionKey: d.key, Settings: d.config.Settings, Bearers: bearers, Logger: d.log, Version: version,
 		Taps: d.watchers.taps, Webhooks: d.webhookNames(), Objects: d.objects,
 	})
 	if err != nil {

@@ -29,7 +29,9 @@ type Config struct {
 	// Store is the path of a SQLite file, or a postgres:// URL.
 	Store            string
 	KeyEncryptionKey []byte
-	Settings         settings.Settings
+	// Restored says that the store has been put back from a backup that carries no mark.
+	Restored bool
+	Settings settings.Settings
 	// Bearers belong to the Server once New has succeeded.
 	Bearers []route.Bearer
 	Logger  *slog.Logger
@@ -96,9 +98,12 @@ func New(ctx context.Context, c Config) (*Server, error) {
 	}
 	s.provisioner = lwm2m.NewProvisioner(s.engine)
 	s.sms.SetTaps(c.Taps)
-	if s.store.Shared() {
+	err = s.settleRestore(c.Restored, log)
+	switch {
+	case err != nil:
+	case s.store.Shared():
 		s.cluster, err = joinCluster(ctx, s, log)
-	} else {
+	default:
 		err = s.store.Update(func(tx *store.Tx) error {
 			s.recover(tx, s.store.Instance())
 			return nil

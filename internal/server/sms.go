@@ -52,7 +52,7 @@ func (s *Server) Listen(req *pb.ListenRequest, stream grpc.ServerStreamingServer
 	if err := stream.Send(&pb.ListenResponse{Listener: listener.Id}); err != nil {
 		return err
 	}
-	return s.streamEvents(stream.Context(), after, false, func(e *pb.Event) error {
+	return s.streamEvents(stream.Context(), "", after, false, func(e *pb.Event) error {
 		if s.store.Instance() != listener.Owner {
 			return refusal.New(pb.Reason_REASON_STORE_UNAVAILABLE, "this instance lost its lease, and with it port %d; listen again", listener.Port)
 		}

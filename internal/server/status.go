@@ -21,6 +21,7 @@ func (s *Server) GetStatus(ctx context.Context, req *pb.GetStatusRequest) (*pb.G
 	if err := s.store.Failure(); err != nil {
 		r.StoreError = err.Error()
 	}
+	r.TimerError = s.store.TimerFailure()
 	for _, b := range s.routes.Describe() {
 		r.Bearers = append(r.Bearers, bearerStatus(b))
 	}
@@ -34,7 +35,7 @@ func (s *Server) GetStatus(ctx context.Context, req *pb.GetStatusRequest) (*pb.G
 			r.Queue.OldestTime = oldest.Api.CreateTime
 		}
 		r.Budgets, r.Dropped, r.LastEventId = s.sms.Budgets(tx), tx.Meta().Dropped, tx.Meta().LastEvent
-		r.Webhooks = s.webhookStatus(tx)
+		r.Webhooks, r.Consumers = s.webhookStatus(tx), consumerStatus(tx)
 		r.Devices = cmp.Or(tx.Meta().Devices, &pb.HealthCounts{})
 		if req.IncludeNotices {
 			r.Notices = tx.LatestNotices()
@@ -55,7 +56,7 @@ func (s *Server) GetStatus(ctx context.Context, req *pb.GetStatusRequest) (*pb.G
 
 func gatewayState(s *pb.GetStatusResponse) pb.GatewayState {
 	switch {
-	case s.Draining || s.StoreError != "" || !slices.ContainsFunc(s.Bearers, (*pb.BearerStatus).GetReady):
+	case s.Draining || s.StoreError != "" || s.TimerError != "" || !slices.ContainsFunc(s.Bearers, (*pb.BearerStatus).GetReady):
 		return pb.GatewayState_GATEWAY_STATE_DOWN
 	case slices.ContainsFunc(s.Bearers, func(b *pb.BearerStatus) bool { return !b.Ready }):
 		return pb.GatewayState_GATEWAY_STATE_DEGRADED

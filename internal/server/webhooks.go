@@ -67,7 +67,7 @@ func (s *Server) NextWebhookEvent(ctx context.Context, name string, wanted func(
 				err = s.loseWebhookEvents(name, events[0].Id-1)
 			case unwanted == 0:
 				e := events[0]
-				// A store that was restored from a backup numbers new events as it did the lost ones.
+				// A backup that was restored without --restored numbers new events as it did the lost ones.
 				messageID = fmt.Sprintf("msg_%s_%d_%x", hook.Id, e.Id, store.Nanos(e.Time))
 				event = store.OnWallClock(s.store, e)
 				return true, nil
@@ -129,20 +129,22 @@ func (s *Server) moveWebhook(name string, event int64) error {
 	return s.editWebhook(name, func(_ *store.Tx, hook *record.Webhook) { hook.Event = max(hook.Event, event) })
 }
 
-// loseWebhookEvents moves a webhook past the events up to last, which retention has removed.
+// loseWebhookEvents moves a webhook past the events up to last, which are not there.
+// Retention has removed them, unless a restore skipped their ids or they were damaged.
 func (s *Server) loseWebhookEvents(name string, last int64) error {
 	return s.editWebhook(name, func(tx *store.Tx, hook *record.Webhook) {
 		first := hook.Event + 1
-		hook.Lost += last - hook.Event
+		lost := tx.CountEvents(hook.Event, min(last, tx.RemovedEvents()))
+		hook.Lost += lost
 		hook.Event = last
-		if tx.After(0) < hook.NextNotice {
+		if lost == 0 || tx.After(0) < hook.NextNotice {
 			return
 		}
 		// While the loss goes on, the kept events always hold a notice for the receiver.
 		hook.NextNotice = tx.After(min(time.Hour, s.settings.Load().Retention/2))
 		detail := fmt.Sprintf("retention removed the events %d to %d before the webhook %s had dealt with them; it has lost %d in all",
 			first, last, name, hook.Lost)
-		tx.Emit(&pb.Event{Kind: &pb.Event_Notice{Notice: &pb.Notice{Kind: pb.NoticeKind_NOTICE_KIND_WEBHOOK_EVENTS_LOST, Detail: detail}}})
+		tx.Notice(pb.NoticeKind_NOTICE_KIND_WEBHOOK_EVENTS_LOST, detail)
 	})
 }
 
@@ -176,7 +178,7 @@ func (s *Server) webhookStatus(tx *store.Tx) (all []*pb.WebhookStatus) {
 	for _, name := range s.webhooks {
 		hook := tx.Meta().Webhooks[name]
 		status := &pb.WebhookStatus{
-			Name: name, Backlog: tx.Meta().LastEvent - hook.GetEvent(), Error: hook.GetError(),
+			Name: name, Backlog: tx.CountEvents(hook.GetEvent(), tx.Meta().LastEvent), Error: hook.GetError(),
 			Delivered: hook.GetDelivered(), Failed: hook.GetFailed(), Lost: hook.GetLost(),
 		}
 		if s.store.Shared() {

@@ -132,8 +132,7 @@ func (tx *Tx) shareSteps() {
 }
 
 func (tx *Tx) clockNotice(format string, args ...any) {
-	notice := &pb.Notice{Kind: pb.NoticeKind_NOTICE_KIND_CLOCK_STEPPED, Detail: fmt.Sprintf(format, args...)}
-	tx.Emit(&pb.Event{Kind: &pb.Event_Notice{Notice: notice}})
+	tx.Notice(pb.NoticeKind_NOTICE_KIND_CLOCK_STEPPED, fmt.Sprintf(format, args...))
 }
 
 // either puts the size of d into the format for its sign.

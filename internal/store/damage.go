@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"database/sql"
 	"encoding/binary"
 	"errors"
@@ -135,7 +136,7 @@ type rowName struct {
 	key   any
 }
 
-// suspects are the rows that wait for SetAsideSuspects, each with its fault if it has one although it decodes.
+// suspects are the rows that wait for setAsideSuspects, each with its fault if it has one although it decodes.
 type suspects struct {
 	mu   sync.Mutex
 	rows map[rowName]error
@@ -151,9 +152,9 @@ func (s *Store) suspect(row rowName, fault error) {
 	s.Wake(TimersTopic)
 }
 
-// SetAsideSuspects sets aside the damaged rows that were found by transactions
+// setAsideSuspects sets aside the damaged rows that were found by transactions
 // which were then undone. TimersTopic tells when there are any.
-func (s *Store) SetAsideSuspects() error {
+func (s *Store) setAsideSuspects() error {
 	s.suspects.mu.Lock()
 	rows := maps.Clone(s.suspects.rows)
 	s.suspects.mu.Unlock()
@@ -204,10 +205,8 @@ func (t *Table[K, R]) examine(key K, fault error) {
 		consequence = t.replace(key, isStandIn(decoded) && err == nil)
 	}
 	t.flush()
-	t.tx.Emit(&pb.Event{Kind: &pb.Event_Notice{Notice: &pb.Notice{
-		Kind:   pb.NoticeKind_NOTICE_KIND_RECORD_DAMAGED,
-		Detail: Text(fmt.Sprintf("the row %v of the table %s is damaged (%v), and was set aside: %s", key, t.name, errors.Join(fault, err), consequence)),
-	}}})
+	t.tx.Notice(pb.NoticeKind_NOTICE_KIND_RECORD_DAMAGED,
+		fmt.Sprintf("the row %v of the table %s is damaged (%v), and was set aside: %s", key, t.name, cmp.Or(err, fault), consequence))
 	t.tx.session.exec("INSERT INTO damaged (event, table_name, row_key, body) VALUES (?, ?, ?, ?)",
 		t.tx.Meta().LastEvent, t.name, fmt.Sprint(key), body)
 }

@@ -42,6 +42,7 @@ func TestPostgres(t *testing.T) {
 			"InstanceWithoutTheKeyLapses":        testInstanceWithoutTheKeyLapses,
 			"InstanceOfAnOlderFormatLapses":      testInstanceOfAnOlderFormatLapses,
 			"FailedConnectionIsOneLine":          testFailedConnectionIsOneLine,
+			"RestoreIsRefusedBesideAnInstance":   testRestoreIsRefusedBesideARunningInstance,
 			"InstancesShareOneTime":              testInstancesShareOneTime,
 			"PasswordStaysOutOfErrors":           testPasswordStaysOutOfErrors,
 		} {

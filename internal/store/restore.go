@@ -27,20 +27,14 @@ const (
 	rowsAtOnce = 1000
 )
 
-// MarkRestored says that the store has been put back from a backup, as Backup does for its copy.
-func (tx *Tx) MarkRestored() error {
-	if tx.othersRun() {
-		return errors.New("another instance is running on the store; stop all, start one with --restored, and then the others without it")
-	}
-	tx.session.exec(markRestored)
-	tx.wrote = true
-	return nil
-}
-
-// TakeRestore reports whether the store is marked as restored. If so it removes
-// the mark and lets the ids and counters jump, and the caller settles the rest in the same transaction.
-func (tx *Tx) TakeRestore() (bool, error) {
-	if tx.meta.count("id = 2") == 0 {
+// TakeRestore reports whether the store is a restored backup: by the mark that Backup
+// leaves, or by the caller's word. If so it removes the mark and lets the ids and
+// counters jump, and the caller settles the rest in the same transaction.
+func (tx *Tx) TakeRestore(declared bool) (bool, error) {
+	switch {
+	case declared && tx.othersRun():
+		return false, errors.New("--restored: another instance is running on the store; stop all, start one with --restored, and then the others without it")
+	case !declared && tx.meta.count("id = 2") == 0:
 		return false, nil
 	}
 	tx.session.exec("DELETE FROM meta WHERE id = 2")

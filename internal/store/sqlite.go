@@ -79,6 +79,9 @@ func openSQLite(ctx context.Context, path string) (_ *sqlite, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := checkNotBackupBesideLog(path); err != nil {
+		return nil, errors.Join(err, lock.Close())
+	}
 	// It leaves out only the file's times, and where it is missing fsync stays.
 	_, _ = driver.Fdatasync(true)
 	db, err := sql.Open("sqlite", sqliteURL(path)+"?_pragma="+strings.Join(pragmas, "&_pragma="))
@@ -101,14 +104,38 @@ func checkLog(path string) error {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}
-	log, err := os.Stat(path + "-wal")
-	if err != nil || log.Size() == 0 {
-		return nil //nolint:nilerr // there is no log
+	if !hasLog(path) {
+		return nil
 	}
 	// SQLite takes a file of one byte for an empty one too.
 	if file, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) || err == nil && file.Size() <= 1 {
 		return fmt.Errorf("the file is empty or missing, but its log %[1]s-wal is not; restore a backup, "+
 			"or delete %[1]s-wal and start with --restored to begin a new store", filepath.Base(path))
+	}
+	return nil
+}
+
+func hasLog(path string) bool {
+	log, err := os.Stat(path + "-wal")
+	return err == nil && log.Size() > 0
+}
+
+// checkNotBackupBesideLog refuses a backup that has been put beside the log of
+// the store that it replaces. SQLite would mix the two. The caller holds the lock.
+func checkNotBackupBesideLog(path string) error {
+	if !hasLog(path) {
+		return nil
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	// The byte at this offset of the header is 2 in a file that has a log, and 1 in a backup.
+	const writeVersion = 18
+	var version [1]byte
+	if _, err := f.ReadAt(version[:], writeVersion); err == nil && version[0] == 1 {
+		return fmt.Errorf("it is a backup, and %[1]s-wal is the log of another file; delete %[1]s-wal and %[1]s-shm", filepath.Base(path))
 	}
 	return nil
 }

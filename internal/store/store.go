@@ -36,8 +36,9 @@ type Store struct {
 	unsynced atomic.Pointer[error]
 	done     chan struct{}
 
-	watchers watchers
-	suspects suspects
+	watchers     watchers
+	suspects     suspects
+	timerFailure atomic.Pointer[string]
 	// sleepsUntil is the time until which the owner of the timers sleeps.
 	sleepsUntil atomic.Int64
 	failure     atomic.Pointer[error]

@@ -60,6 +60,7 @@ func runSuite(t *testing.T, location func(*testing.T) string) {
 		"ViewIsASnapshot":                       testViewIsASnapshot,
 		"LongLocationIsFound":                   testLongLocationIsFound,
 		"RowsThatShareStatementsAreEachWritten": testRowsThatShareStatementsAreEachWritten,
+		"DamagedRowIsSetAsideByWhoeverMeetsIt":  testDamagedRowIsSetAsideByWhoeverMeetsIt,
 		"KeysAreBytes":                          testKeysAreBytes,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, open(t, location(t), "")) })

@@ -125,6 +125,11 @@ func (tx *Tx) Emit(e *pb.Event) {
 	tx.signal(EventsTopic)
 }
 
+// Notice raises a notice that concerns no number.
+func (tx *Tx) Notice(kind pb.NoticeKind, detail string) {
+	tx.Emit(&pb.Event{Kind: &pb.Event_Notice{Notice: &pb.Notice{Kind: kind, Detail: Text(detail)}}})
+}
+
 // abandoned is the panic with which a database error leaves a transaction.
 type abandoned struct{ err error }
 

@@ -73,6 +73,8 @@ type Sources struct {
 	Environ []string
 	// Flags holds the values of each flag that was given, by the setting's key.
 	Flags map[string][]string
+	// Restored is the flag --restored. It holds for one start, so no file or variable can give it.
+	Restored bool
 }
 
 // Load reads and checks the settings. Its error joins all faults, each with the

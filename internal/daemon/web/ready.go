@@ -58,6 +58,9 @@ func faults(s *pb.GetStatusResponse) (list []string) {
 	if s.StoreError != "" {
 		list = append(list, storeFault)
 	}
+	if s.TimerError != "" {
+		list = append(list, "the timers cannot run")
+	}
 	if !slices.ContainsFunc(s.Bearers, (*pb.BearerStatus).GetReady) {
 		list = append(list, "no bearer is ready")
 	}

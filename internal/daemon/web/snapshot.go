@@ -66,6 +66,10 @@ func (s snapshot) Collect(out chan<- prometheus.Metric) {
 			gauge("budget_limit_parts", "Parts that a budget allows in a day.", b.Limit, prefix)
 		}
 	}
+	gauge("timers_up", "0 if the latest step of the timers failed.", oneIf(status.TimerError == ""), nil)
+	for _, c := range status.Consumers {
+		gauge("consumer_backlog_events", "Events that the named consumer has not acknowledged.", c.Backlog, prometheus.Labels{"consumer": c.Name})
+	}
 	for _, w := range status.Webhooks {
 		webhook := prometheus.Labels{"webhook": w.Name}
 		gauge("webhook_up", "0 if the latest post to the webhook failed.", oneIf(w.Error == ""), webhook)

@@ -31,6 +31,8 @@ type Operations interface {
 	Cancel(tx *store.Tx, op *record.Operation)
 	// Away reports whether an operation waits for a device that is off, asleep or overdue.
 	Away(tx *store.Tx, op *record.Operation) bool
+	// Repeatable reports whether an operation is safe to carry out twice.
+	Repeatable(spec *pb.OperationSpec) bool
 	// Cost returns the SMS that an operation is expected to send, or why it would fail at once.
 	Cost(tx *store.Tx, spec *pb.OperationSpec) (int, error)
 }
@@ -82,6 +84,9 @@ func (r *Runner) Create(tx *store.Tx, name string, spec *pb.JobSpec, endpoints [
 		return nil, refusal.New(pb.Reason_REASON_IDEMPOTENCY_MISMATCH, "the name %q belongs to a job with a different operation", name)
 	default:
 		endpoints = lacking(tx, job, endpoints)
+	}
+	if len(endpoints) > 0 && job.Restored {
+		return nil, errRestored(job)
 	}
 	if len(endpoints) > 0 {
 		run := r.run(tx, job)
@@ -141,7 +146,11 @@ func (r run) halt(state pb.JobState, reason pb.Reason, detail string) {
 	if r.job.LeftOut == pb.Reason_REASON_UNSPECIFIED {
 		n := r.unstarted()
 		r.counts.Waiting -= n
-		r.counts.Cancelled += n
+		if reason == pb.Reason_REASON_STORE_RESTORED {
+			r.counts.Unknown += n
+		} else {
+			r.counts.Cancelled += n
+		}
 		r.job.LeftOut = reason
 	}
 	r.job.Api.State = state

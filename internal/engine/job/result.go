@@ -194,6 +194,10 @@ func withoutTurn(tx *store.Tx, job *record.Job, position int64) *pb.JobResult {
 	case awaitsFirstTurn(job, position):
 		result.State = pb.OperationState_OPERATION_STATE_QUEUED
 		result.Detail = "waiting for its turn"
+	case job.LeftOut == pb.Reason_REASON_STORE_RESTORED && !slices.Contains(job.Skipped, position):
+		result.State, result.Reason = pb.OperationState_OPERATION_STATE_UNKNOWN, job.LeftOut
+		result.MayHaveTakenEffect = true
+		result.Detail = "it may have had its turn after the backup was made"
 	case job.LeftOut == pb.Reason_REASON_JOB_STOPPED && !slices.Contains(job.Skipped, position):
 		result.Reason = job.LeftOut
 		result.Detail = "the job stopped before its turn"

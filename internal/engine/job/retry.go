@@ -28,6 +28,10 @@ type Retry struct {
 func (r *Runner) Retry(tx *store.Tx, job *record.Job, retry Retry) (Retry, error) {
 	state := job.Api.State
 	switch {
+	case job.Restored:
+		return retry, errRestored(job)
+	case job.Damaged:
+		return retry, refusal.Invalid("the record of job %s was damaged, and its operation is lost; start a job under a new name", job.Api.Name)
 	case retry.jobRan && (state == cancelled || state == stopped):
 		retry.Done = true
 		return retry, nil

@@ -37,12 +37,17 @@ func fingerprint(mode string, keys ...[]byte) string {
 func association(p *peer.Peer, key string, state any) *record.Association {
 	a := p.Tx.Associations.Get(key)
 	if a == nil {
-		return &record.Association{Key: key, Number: p.Number}
+		a = &record.Association{Key: key, Number: p.Number}
 	}
 	if state != nil {
 		decodeState(a.State, state)
 	}
 	return a
+}
+
+// sentCount returns a record's counter of what is sent. After a restore it is beyond any that may have been used.
+func sentCount(p *peer.Peer, a *record.Association) uint64 {
+	return max(a.Sent, p.Tx.Meta().CounterFloor)
 }
 
 // keep saves a mode's record, with its state if one is given.

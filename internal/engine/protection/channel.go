@@ -3,6 +3,7 @@ package protection
 import (
 	"bytes"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/lwm2msms/lwm2m-sms/codec/sms"
@@ -32,10 +33,22 @@ func (c Channel) Mode() Mode {
 		return noSec{}
 	}
 	keys := c.Tx.Keyrings.Get(c.Device.Endpoint).GetSecurity()
-	if d, ok := definitionOf(keys); ok {
-		return d.use(c, keys)
+	d, known := definitionOf(keys)
+	if !known || c.Device.Security.Mode == nil {
+		return unknownMode{c, errUnknownMode}
 	}
-	return unknownMode{c}
+	mode := d.use(c, keys)
+	lost := func(key string) bool { return c.Tx.Associations.Get(key).GetLost() }
+	if m, ok := mode.(stateful); ok && slices.ContainsFunc(m.associations(), lost) {
+		return unknownMode{c, errCounterLost}
+	}
+	return mode
+}
+
+// Blocked returns why nothing may pass to or from a device, if its security is not known.
+func Blocked(c Channel) error {
+	mode, _ := c.Mode().(unknownMode)
+	return mode.cause
 }
 
 // ModeFor returns the mode of an operation's messages: a device may take its triggers unprotected.

@@ -88,7 +88,7 @@ func (o oscoreMode) key() string {
 }
 
 func (o oscoreMode) load() (*record.Association, *oscore.Endpoint) {
-	e := &oscore.Endpoint{Keys: o.keys, Sequence: association(o.Peer, o.senderKey(), nil).Sent, SendKIDContext: o.sendKIDContext}
+	e := &oscore.Endpoint{Keys: o.keys, Sequence: sentCount(o.Peer, association(o.Peer, o.senderKey(), nil)), SendKIDContext: o.sendKIDContext}
 	return association(o.Peer, o.key(), &e.State), e
 }
 

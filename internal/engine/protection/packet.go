@@ -115,11 +115,12 @@ func (p packetMode) Seal(datagram []byte, _ *record.Frame) (sms.Part, error) {
 		return sms.Part{}, p.err
 	}
 	a := p.load()
-	whole, err := p.profile.Seal(a.Sent+1, datagram)
+	counter := sentCount(p.Peer, a) + 1
+	whole, err := p.profile.Seal(counter, datagram)
 	if err != nil {
 		return sms.Part{}, err
 	}
-	a.Sent++
+	a.Sent = counter
 	a.Own = append(a.Own, packetDigest(whole))
 	p.save(a)
 	p.hurryEarlier()

@@ -1,13 +1,12 @@
 package upgrade
 
 import (
-	"context"
 	"database/sql"
+	"errors"
 	"os"
 	"path/filepath"
 	"testing"
 
-	"github.com/lwm2msms/lwm2m-sms/internal/store"
 	"github.com/lwm2msms/lwm2m-sms/internal/testkit/rig"
 )
 
@@ -38,7 +37,11 @@ func TestWriteSQLiteFixture(t *testing.T) {
 	folder := newFolder(t, "sqlite")
 	live, saved := filepath.Join(t.TempDir(), "live.db"), filepath.Join(t.TempDir(), "saved.db")
 	writeFixture(t, folder, rig.Config{Store: live}, func() {
-		must(t, store.Backup(context.Background(), live, saved))
+		// store.Backup would mark the copy as restored.
+		db, err := sql.Open("sqlite", live)
+		must(t, err)
+		_, err = db.Exec("VACUUM INTO ?", saved)
+		must(t, errors.Join(err, db.Close()))
 	})
 	data, err := os.ReadFile(saved)
 	must(t, err)

@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -42,6 +41,9 @@ func modemNumber(i int) string { return fmt.Sprint("+1510555020", i%instances) }
 type cluster struct {
 	t        *testing.T
 	gateways [instances]*gateway
+	stop     atomic.Bool
+	traffic  sync.WaitGroup
+	nonces   rig.Nonces
 
 	mu sync.Mutex
 	// accepted has the text of each operation, and onAir the texts that each number was sent, in order.
@@ -59,6 +61,9 @@ func newCluster(t *testing.T, store string) *cluster {
 	network := sim.NewNetwork(sim.Config{})
 	t.Cleanup(network.Close)
 	network.Tap(func(m sim.Message) {
+		if strings.HasPrefix(m.To, securedPrefix) {
+			c.nonces.Note(m)
+		}
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if at := bytes.Index(m.Part.Data, []byte("out ")); at >= 0 {
@@ -105,10 +110,28 @@ func (c *cluster) follow(ctx context.Context, i int) {
 	}
 }
 
-// call is a host that takes each call from instance to instance, under one
-// idempotency key, until it has an answer. Its phone writes back, each part to another modem.
-func (c *cluster) call(caller int, phone *sim.Station, stop *atomic.Bool) {
-	for i := 0; !stop.Load(); i++ {
+// submit takes a call from instance to instance, under one idempotency key, until it has an answer.
+func (c *cluster) submit(spec *pb.OperationSpec, key string, instance int) {
+	spec.IdempotencyKey = key
+	var got *pb.SubmitResponse
+	for ; got == nil && c.t.Context().Err() == nil; instance++ {
+		ctx, cancel := context.WithTimeout(c.t.Context(), 500*time.Millisecond)
+		got, _ = c.gateways[instance%instances].Submit(ctx, &pb.SubmitRequest{Spec: spec})
+		cancel()
+		time.Sleep(40 * time.Millisecond)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	id := got.GetOperation().GetId()
+	if earlier, taken := c.accepted[id]; taken && got != nil {
+		c.t.Errorf("%q was accepted as operation %d and lost, for %q has that id too", earlier, id, key)
+	}
+	c.accepted[id] = key
+}
+
+// call is a host that keeps calling. Its phone writes back, each part to another modem.
+func (c *cluster) call(caller int, phone *sim.Station) {
+	for i := 0; !c.stop.Load(); i++ {
 		text, meter := fmt.Sprintf("out %06d %d", i, caller), fmt.Sprint("m", caller)
 		spec := rig.Text(phone.Number(), text)
 		switch i % 4 {
@@ -119,16 +142,8 @@ func (c *cluster) call(caller int, phone *sim.Station, stop *atomic.Bool) {
 			spec = rig.Request(meter, pb.Code_CODE_POST, "/3/0/4", text)
 			spec.Timeout = durationpb.New(3 * time.Second)
 		}
-		spec.IdempotencyKey = text
-		var got *pb.SubmitResponse
-		for try := i; got == nil && c.t.Context().Err() == nil; try++ {
-			ctx, cancel := context.WithTimeout(c.t.Context(), 500*time.Millisecond)
-			got, _ = c.gateways[try%instances].Submit(ctx, &pb.SubmitRequest{Spec: spec})
-			cancel()
-			time.Sleep(40 * time.Millisecond)
-		}
+		c.submit(spec, text, i)
 		c.mu.Lock()
-		c.accepted[got.GetOperation().GetId()] = text
 		text = fmt.Sprint("in ", caller, " ", i, strings.Repeat(fmt.Sprint(" ", i), i%4/3*90))
 		c.inbound[text] = 1
 		c.mu.Unlock()
@@ -176,27 +191,7 @@ func (c *cluster) interrupt(i int, signal syscall.Signal) {
 func TestThreeInstancesOutliveAKillAStallAndARestartOfPostgres(t *testing.T) {
 	postgres := testenv.StartPostgres(t, "fsync=off") // the machine itself stays up
 	c := newCluster(t, postgres.NewStore()+"&lease=2s")
-	first := c.gateways[0]
-	first.until("it knows every modem", func(s *pb.GetStatusResponse) bool { return len(s.Bearers) == instances })
-	var stop atomic.Bool
-	var consumers, traffic sync.WaitGroup
-	t.Cleanup(func() { stop.Store(true); traffic.Wait(); consumers.Wait() })
-	for i := range instances {
-		consumers.Go(func() { c.follow(t.Context(), i) })
-	}
-	for i := range callers {
-		endpoint, number := fmt.Sprint("m", i), fmt.Sprint(meterPrefix, i)
-		meter, err := device.Start(first.network, device.Config{Endpoint: endpoint, Number: number, Server: modemNumber(i)})
-		must(t, err)
-		t.Cleanup(meter.Close)
-		_, err = first.PutDevices(t.Context(), &pb.PutDevicesRequest{
-			Devices: []*pb.Device{{Endpoint: endpoint, Number: number, Bearers: []string{fmt.Sprint("m", i%instances)}}},
-		})
-		must(t, err)
-		phone, err := first.network.Attach(fmt.Sprint("+1510557000", i), sim.Handler{})
-		must(t, err)
-		traffic.Go(func() { c.call(i, phone, &stop) })
-	}
+	c.load()
 
 	rounds := testenv.Scale(1, 5)
 	for round := range rounds {
@@ -212,9 +207,40 @@ func TestThreeInstancesOutliveAKillAStallAndARestartOfPostgres(t *testing.T) {
 		postgres.Crash()
 		postgres.Start()
 	}
+	c.finish(2 * rounds)
+}
+
+// load starts the consumers, the callers and their devices.
+func (c *cluster) load() {
+	t := c.t
+	first := c.gateways[0]
+	first.until("it knows every modem", func(s *pb.GetStatusResponse) bool { return len(s.Bearers) == instances })
+	var consumers sync.WaitGroup
+	t.Cleanup(func() { c.stop.Store(true); c.traffic.Wait(); consumers.Wait() })
+	for i := range instances {
+		consumers.Go(func() { c.follow(t.Context(), i) })
+	}
+	for i := range callers {
+		endpoint, number := fmt.Sprint("m", i), fmt.Sprint(meterPrefix, i)
+		meter, err := device.Start(first.network, device.Config{Endpoint: endpoint, Number: number, Server: modemNumber(i)})
+		must(t, err)
+		t.Cleanup(meter.Close)
+		_, err = first.PutDevices(t.Context(), &pb.PutDevicesRequest{
+			Devices: []*pb.Device{{Endpoint: endpoint, Number: number, Bearers: []string{fmt.Sprint("m", i%instances)}}},
+		})
+		must(t, err)
+		phone, err := first.network.Attach(fmt.Sprint("+1510557000", i), sim.Handler{})
+		must(t, err)
+		c.traffic.Go(func() { c.call(i, phone) })
+	}
+}
+
+// finish stops the callers, waits for the end of their work, and checks it.
+func (c *cluster) finish(interruptions int) {
+	t, first := c.t, c.gateways[0]
 	c.work()
-	stop.Store(true)
-	traffic.Wait()
+	c.stop.Store(true)
+	c.traffic.Wait()
 	c.until("every consumer has heard of everything", func() bool {
 		return !slices.ContainsFunc(c.heard[:], func(events []*pb.Event) bool {
 			return len(rig.Pick(events, (*pb.Event).GetOperation)) < len(c.accepted) || len(rig.Pick(events, (*pb.Event).GetSms)) < len(c.inbound)
@@ -229,7 +255,7 @@ func TestThreeInstancesOutliveAKillAStallAndARestartOfPostgres(t *testing.T) {
 	if got := first.texts(); !maps.Equal(got, c.inbound) {
 		t.Errorf("%d inbound messages gave events for %d, the most of them %d", len(c.inbound), len(got), slices.Max(slices.Collect(maps.Values(got))))
 	}
-	c.check(first.events(), 2*rounds)
+	c.check(first.events(), interruptions)
 }
 
 func (c *cluster) check(events []*pb.Event, interruptions int) {
@@ -260,7 +286,8 @@ func (c *cluster) check(events []*pb.Event, interruptions int) {
 }
 
 func TestCopiedStoreGoesOnWhereTheFileLeftOff(t *testing.T) {
-	dir, url := t.TempDir(), testenv.StartPostgres(t, "fsync=off").NewStore()
+	postgres := testenv.StartPostgres(t, "fsync=off")
+	dir, url := t.TempDir(), postgres.NewStore()
 	file, backup := filepath.Join(dir, "store.db"), filepath.Join(dir, "backup.db")
 	store := func(want string, args ...string) {
 		t.Helper()
@@ -283,18 +310,32 @@ func TestCopiedStoreGoesOnWhereTheFileLeftOff(t *testing.T) {
 	store("use pg_dump", "backup", url, backup)
 	store("wrote", "backup", file, backup)
 	g.kill()
-	must(t, os.Remove(file))
-	store("copied", "copy", backup, url)
-
 	g.modem.StallSends(false)
-	g.args[slices.Index(g.args, file)] = url
-	g.start()
-	g.until("all is done", func(s *pb.GetStatusResponse) bool { return s.Queue.OpenOperations == 0 })
-	var got []string
-	for _, op := range rig.Pick(g.events(), (*pb.Event).GetOperation) {
-		got = append(got, rig.Outcome(op))
-	}
-	if got := fmt.Sprint(got, g.network.Count(gatewayNumber, "")); got != "[unknown/send_uncertain sent/accepted] 2" {
-		t.Errorf("outcomes and SMS sent: %s", got)
+
+	at := slices.Index(g.args, file)
+	const restored = "[unknown/store_restored unknown/store_restored] 2"
+	for _, c := range []struct {
+		from  string
+		flags []string
+		want  string
+	}{
+		{file, nil, "[unknown/send_uncertain sent/accepted] 2"},
+		{backup, nil, restored}, // its mark goes with it
+		{file, []string{"--restored"}, restored},
+	} {
+		store("copied", "copy", c.from, url)
+		g.args[at] = url
+		g.args = append(g.args, c.flags...)
+		g.start()
+		g.until("all is done", func(s *pb.GetStatusResponse) bool { return s.Queue.OpenOperations == 0 })
+		var got []string
+		for _, op := range rig.Pick(g.events(), (*pb.Event).GetOperation) {
+			got = append(got, rig.Outcome(op))
+		}
+		if got := fmt.Sprint(got, g.network.Count(gatewayNumber, "")); got != c.want {
+			t.Errorf("from %s %v, the outcomes and the SMS sent are %s", filepath.Base(c.from), c.flags, got)
+		}
+		g.kill()
+		url = postgres.NewStore()
 	}
 }

@@ -47,6 +47,8 @@ type Config struct {
 	Wrap func(modem.Bearer) modem.Bearer
 	// Store replaces the temporary file.
 	Store string
+	// Restored is the flag --restored.
+	Restored bool
 	// DialStore, if set, makes the connections to a PostgreSQL store.
 	DialStore func(ctx context.Context, network, address string) (net.Conn, error)
 	// KeyEncryptionKey, if set, encrypts the keys in the store.
@@ -95,7 +97,7 @@ func New(t testing.TB, c Config) *Rig {
 func (r *Rig) Start() {
 	r.t.Helper()
 	c := server.Config{Store: r.Config.Store, Taps: r.Config.Taps, Settings: settings.Default(), Logger: slog.New(slog.NewTextHandler(r.t.Output(), nil))}
-	c.KeyEncryptionKey = r.Config.KeyEncryptionKey
+	c.KeyEncryptionKey, c.Restored = r.Config.KeyEncryptionKey, r.Config.Restored
 	if r.Config.Settings != nil {
 		r.Config.Settings(&c.Settings)
 	}

@@ -1,0 +1,34 @@
+package job
+
+import (
+	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
+	"github.com/lwm2msms/lwm2m-sms/internal/store"
+	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
+	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
+)
+
+// StopRestored stops each job of a restored backup whose operation is not safe to
+// repeat, and counts those that were running. Any of such a job's devices may have
+// had a turn or a retry since the backup was made, so none gets another.
+func (r *Runner) StopRestored(tx *store.Tx) (wereRunning int) {
+	store.EachRecord(tx.Jobs.Table, func(job *record.Job) {
+		if job.Removing || r.operations.Repeatable(job.Api.Spec.Operation) {
+			return
+		}
+		job.Restored = true
+		tx.Jobs.Put(job)
+		if job.Api.State != running {
+			return
+		}
+		wereRunning++
+		run := r.run(tx, job)
+		run.halt(stopped, pb.Reason_REASON_STORE_RESTORED, "the store was restored from a backup; the job may have gone on after the backup was made")
+		run.schedule()
+	})
+	return wereRunning
+}
+
+func errRestored(job *record.Job) error {
+	return refusal.Invalid("job %s is from a restored backup, and any of its devices may have run it since; "+
+		"start a job under a new name for those that must", job.Api.Name)
+}
