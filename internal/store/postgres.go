@@ -38,8 +38,6 @@ type postgres struct {
 
 	// confirmed is the number of a commit that a synchronous standby, if there is one, is known to have.
 	confirmed atomic.Int64
-	// inDoubt is set while this instance's latest commit may show without being confirmed.
-	inDoubt atomic.Bool
 
 	instanceLease atomic.Pointer[instanceLease]
 	// writesStopped says why this process can never write again, if it cannot.

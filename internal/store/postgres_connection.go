@@ -31,6 +31,8 @@ type postgresConnection struct {
 	// commits counts all instances' commits up to this connection's latest turn.
 	// It is negative where that is not known.
 	commits int64
+	// commitsInView is that count in the snapshot of a view, or 0 if there is no standby.
+	commitsInView int64
 	// sharedUntil is the count of commits up to which sharing holds.
 	sharedUntil int64
 }
@@ -92,9 +94,11 @@ func (c *postgresConnection) sendWithin(timeout time.Duration) error {
 			return err
 		}
 	}
-	if err := c.reconnect(ctx); err != nil {
+	conn, err := c.dial(ctx)
+	if err != nil {
 		return err
 	}
+	c.conn, c.commits = conn, -1
 	// A statement remembers how the old connection prepared it.
 	again := &pgx.Batch{}
 	for _, q := range batch.QueuedQueries {
@@ -112,20 +116,6 @@ func (c *postgresConnection) run(ctx context.Context, batch *pgx.Batch) error {
 	return namePooler(err)
 }
 
-// reconnect reckons with a server that has restarted, and so shows commits that its standby lacks.
-func (c *postgresConnection) reconnect(ctx context.Context) error {
-	conn, err := c.dial(ctx)
-	if err != nil {
-		return err
-	}
-	if err := c.confirmVisible(conn); err != nil {
-		hangUp(conn)
-		return namePooler(err)
-	}
-	c.conn, c.commits = conn, -1
-	return nil
-}
-
 func (c *postgresConnection) exec(query string, args ...any) {
 	c.queuePortable(query, args)
 	if len(c.pending) >= maxPending {
@@ -134,11 +124,9 @@ func (c *postgresConnection) exec(query string, args ...any) {
 }
 
 func (c *postgresConnection) beginView() {
-	if c.inDoubt.Load() {
-		// A new connection shows nothing that is not confirmed.
-		c.close()
-	}
+	c.commitsInView = 0
 	c.queue("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+	c.noteCommitsInView()
 }
 
 // stateAtLock is what a writer finds once it has the lock.
@@ -219,7 +207,6 @@ func (c *postgresConnection) commitWrites(number int64) error {
 	}
 	if err == nil {
 		c.confirmed.Store(number)
-		c.inDoubt.Store(false)
 	}
 	return err
 }
@@ -258,7 +245,6 @@ func (c *postgresConnection) commit(tx *Tx) {
 // the instance gives up its id, so that whatever it may have claimed is settled
 // as after a crash.
 func (c *postgresConnection) committed(instance string, number int64) bool {
-	c.inDoubt.Store(true)
 	c.rollback()
 	for until := time.Now().Add(c.lease); time.Now().Before(until); time.Sleep(c.retry()) {
 		// With the lock in hand, the transaction in question is over.
@@ -271,7 +257,6 @@ func (c *postgresConnection) committed(instance string, number int64) bool {
 		}
 		c.rollback()
 		if err == nil {
-			c.inDoubt.Store(false)
 			return last == number
 		}
 	}

@@ -74,25 +74,32 @@ func requirePrimary(ctx context.Context, conn *pgconn.PgConn) error {
 // commitTimeout bounds the wait for a commit, and so for the standby.
 func (p *postgres) commitTimeout() time.Duration { return max(p.lease, 5*time.Second) }
 
-// confirmVisible returns once the standby has every commit that a connection,
-// which is outside a transaction, can see.
-func (p *postgres) confirmVisible(conn *pgx.Conn) error {
-	ctx, cancel := context.WithTimeout(context.Background(), p.commitTimeout())
+// noteCommitsInView finds out, with a view's first query, up to which commit its snapshot goes.
+func (c *postgresConnection) noteCommitsInView() {
+	c.queue("SELECT CASE current_setting('synchronous_standby_names') WHEN '' THEN 0 ELSE commits END FROM lwm2m_sms_version").
+		QueryRow(func(row pgx.Row) error { return row.Scan(&c.commitsInView) })
+}
+
+// endView returns once the standby has all that a view may have seen. That costs
+// a write only where there is a standby, and another instance has committed last.
+func (c *postgresConnection) endView() {
+	c.rollback()
+	confirmed, seen := c.confirmed.Load(), c.commitsInView
+	if seen <= confirmed {
+		return
+	}
+	// On another connection, and so perhaps another primary, a commit would prove nothing.
+	if c.conn == nil {
+		check(errors.New("the connection was lost"))
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), c.commitTimeout())
 	defer cancel()
-	var commits int64
-	if err := conn.QueryRow(ctx, "SELECT commits FROM lwm2m_sms_version").Scan(&commits); err != nil {
-		return err
-	}
-	if commits == p.confirmed.Load() {
-		return nil
-	}
-	_, err := conn.Exec(ctx, confirmStatement)
+	batch := &pgx.Batch{}
+	batch.Queue(confirmStatement)
+	err := c.run(ctx, batch)
 	if pgconn.Timeout(err) || hasCode(err, lockNotAvailable) {
-		return errNoStandby
+		err = errNoStandby
 	}
-	if err := errors.Join(err, unconfirmed(conn)); err != nil {
-		return err
-	}
-	p.confirmed.Store(commits)
-	return nil
+	check(err)
+	c.confirmed.CompareAndSwap(confirmed, seen)
 }

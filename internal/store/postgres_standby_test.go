@@ -56,6 +56,9 @@ func testStoppedStandby(t *testing.T, endWait func(*testenv.Postgres)) {
 	s, other := open(t, url, ""), open(t, url, "")
 	must(t, s.Update(emit))
 	must(t, other.Update(emit))
+	for range readers {
+		lastEvent(t, other, 2)
+	}
 
 	standby.Crash()
 	first := s.Start(func(tx *Tx) error {
@@ -67,12 +70,16 @@ func testStoppedStandby(t *testing.T, endWait func(*testenv.Postgres)) {
 	elsewhere := other.Start(emitOnce)
 	unavailable(t, "the call", <-first)
 	again := s.Start(emitOnce)
-	_ = s.View(t.Context(), func(tx *Tx) error {
-		if len(tx.Events.Latest(marker, 1)) > 0 {
-			t.Error("a reader saw the unconfirmed commit")
+	for _, reader := range []*Store{s, other} {
+		var seen bool
+		err := reader.View(t.Context(), func(tx *Tx) error {
+			seen = len(tx.Events.Latest(marker, 1)) > 0
+			return nil
+		})
+		if seen && err == nil {
+			t.Error("a reader was given the unconfirmed commit")
 		}
-		return nil
-	})
+	}
 	unavailable(t, "the call at another instance", <-elsewhere)
 	unavailable(t, "the repeated call", <-again)
 

@@ -17,6 +17,8 @@ type database interface {
 // break the transaction of every caller in the group.
 type connection interface {
 	beginView()
+	// endView comes before a view's results are used, and may wait until they are safe to.
+	endView()
 	// beginUpdate waits until no other transaction can write.
 	beginUpdate() turn
 	// sharing reports whether other instances are writing too just now.

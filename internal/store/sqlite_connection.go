@@ -40,6 +40,8 @@ func (s *sqliteConnection) each(query string, args, dest []any, visit func()) {
 
 func (s *sqliteConnection) beginView() { s.exec("BEGIN") }
 
+func (s *sqliteConnection) endView() {}
+
 func (s *sqliteConnection) beginUpdate() turn {
 	if !s.writes {
 		// 8 MB. Only the writer gains by it: each commit empties a reader's cache.

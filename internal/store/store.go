@@ -167,7 +167,9 @@ func (s *Store) view(ctx context.Context, fn func(*Tx) error) error {
 		defer tx.rollback()
 		return tx.guard(func(tx *Tx) error {
 			tx.beginView()
-			return fn(tx)
+			err := fn(tx)
+			tx.session.endView()
+			return err
 		})
 	case <-s.done:
 		return errClosed
