@@ -226,8 +226,8 @@ func (t *Table[K, R]) replace(key K, wasStandIn bool) (consequence string) {
 	return consequence
 }
 
-// sealDamaged encrypts the kept bytes of secret rows, when a key-encryption key is first given.
-func (tx *Tx) sealDamaged() {
+// sealDamaged encrypts the kept bytes of a secret table's rows, when a key-encryption key is first given.
+func (tx *Tx) sealDamaged(table string) {
 	type kept struct {
 		event int64
 		body  []byte
@@ -235,7 +235,7 @@ func (tx *Tx) sealDamaged() {
 	var all []kept
 	var row kept
 	var raw sql.RawBytes
-	tx.session.each("SELECT event, body FROM damaged WHERE table_name IN (?, ?)", []any{tx.Keyrings.name, tx.Associations.name},
+	tx.session.each("SELECT event, body FROM damaged WHERE table_name = ?", []any{table},
 		[]any{&row.event, &raw}, func() { all = append(all, kept{row.event, bytes.Clone(raw)}) })
 	for _, row := range all {
 		tx.session.exec("UPDATE damaged SET body = ? WHERE event = ?", tx.store.seal(fmt.Sprint("damaged", row.event), row.body), row.event)

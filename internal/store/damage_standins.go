@@ -74,6 +74,8 @@ func (tx *Tx) standIn(row rowName) (_ proto.Message, consequence string) {
 		return tx.jobListStandIn(id), "a job has lost the names of up to 500 devices, whose turns fail"
 	case tx.JobResults.name:
 		return tx.jobResultStandIn(id), "a job has lost one device's result, and does not retry that device"
+	case tx.Staged.name:
+		return nil, "the import that is under way leaves this device out; import it again"
 	case tx.Consumers.name:
 		return nil, "the consumer starts again at the oldest event"
 	}

@@ -52,7 +52,6 @@ func (s *Store) useKey(kek []byte) error {
 			for _, t := range tx.all {
 				t.reseal()
 			}
-			tx.sealDamaged()
 			tx.EditMeta().KeyCheck = s.keyCheck()
 			tx.beforeNext(func() {
 				// The rows are encrypted even if this fails; only free pages may keep old ones.
@@ -77,6 +76,7 @@ func (s *Store) keyCheck() []byte { return s.kek.Seal(nil, nil, nil, []byte(keyC
 // reseal writes a secret table again.
 func (t *Table[K, R]) reseal() {
 	if t.secret {
+		t.tx.sealDamaged(t.name)
 		EachRecord(t, t.Put)
 	}
 }
