@@ -62,7 +62,7 @@ func (b *Binding) ReleaseHeld(tx *store.Tx) { b.outbox.ReleaseHeld(tx) }
 // Budgets returns today's use of the overall budget and of those of the prefixes.
 func (b *Binding) Budgets(tx *store.Tx) []*pb.BudgetStatus { return b.env.BudgetStatus(tx) }
 
-// NoticeShortfall raises the day's one notice for the budget that caused a refusal, if one did.
+// NoticeShortfall raises the one notice for the budget that caused a refusal, if one did.
 func (b *Binding) NoticeShortfall(refused error) { b.env.NoticeShortfall(refused) }
 
 // Notice raises a notice about a number, at most one of its kind a minute.

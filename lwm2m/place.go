@@ -3,6 +3,7 @@ package lwm2m
 import (
 	"google.golang.org/protobuf/proto"
 
+	"github.com/lwm2msms/lwm2m-sms/internal/engine/peer"
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/protection"
 	"github.com/lwm2msms/lwm2m-sms/internal/store"
 	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
@@ -13,8 +14,8 @@ import (
 type placement struct {
 	device    *record.Device
 	oldNumber string
-	// renumbered and rekeyed are never set for a new device.
-	renumbered, rekeyed bool
+	// renumbered, rekeyed and newSIM are never set for a new device.
+	renumbered, rekeyed, newSIM bool
 }
 
 // place gives devices their prepared settings. No other device may have one of their numbers.
@@ -35,6 +36,9 @@ func (p Provisioner) place(tx *store.Tx, staged []*record.StagedDevice) {
 		}
 	})
 	for _, c := range changed {
+		if c.newSIM && p.engine.settings.Load().BudgetLifetime > 0 {
+			peer.OfferHeld(tx, c.device.Api.Number)
+		}
 		adoptQueue(tx, c.device)
 		p.engine.advance(tx, deviceQueue(c.device))
 	}
@@ -80,6 +84,7 @@ func placeOne(tx *store.Tx, s *record.StagedDevice) (c placement, changed bool) 
 			api.Number = old.Number
 		}
 		c.oldNumber, c.renumbered = old.Number, old.Number != api.Number
+		c.newSIM = old.Iccid != "" && old.Iccid != api.Iccid
 		c.rekeyed = !protection.SameKeys(s.Keyring.GetSecurity(), oldKeys.GetSecurity())
 	}
 	if c.renumbered {

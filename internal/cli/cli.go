@@ -43,6 +43,7 @@ type commands struct {
 	Queue        queueCmd        `cmd:"" group:"Keeping track" help:"List, follow and cancel operations."`
 	Jobs         jobsCmd         `cmd:"" group:"Keeping track" help:"List, follow, cancel and retry the jobs that run one command for many devices."`
 	Observations observationsCmd `cmd:"" group:"Keeping track" help:"List and cancel observations."`
+	Usage        usageCmd        `cmd:"" group:"Keeping track" help:"Show SMS and their cost, and set a SIM's lifetime count."`
 
 	Decode  decodeCmd  `cmd:"" group:"Without a server" help:"Describe PDUs, and the CoAP in them."`
 	Encode  encodeCmd  `cmd:"" group:"Without a server" help:"Print the PDUs of a plain SMS or a CoAP request."`

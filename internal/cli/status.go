@@ -27,7 +27,7 @@ func (c *statusCmd) Run(ctx context.Context, con *console) error {
 	if err != nil {
 		return err
 	}
-	s, err := api.GetStatus(ctx, &pb.GetStatusRequest{IncludeTraffic: c.JSON, IncludeNotices: c.JSON})
+	s, err := api.GetStatus(ctx, &pb.GetStatusRequest{IncludeTraffic: c.JSON, IncludeNotices: c.JSON, IncludeMonth: true})
 	if err != nil {
 		return err
 	}
@@ -102,6 +102,7 @@ func printStatus(con *console, s *pb.GetStatusResponse) error {
 	for _, b := range s.Budgets {
 		t.namedValue(join(" ", "budget", b.Prefix), fmt.Sprintf("%d%s SMS today", b.Used, textIf(b.Limit > 0, fmt.Sprintf(" of %d", b.Limit))))
 	}
+	printMonth(t, s.Month)
 	t.namedValue("dropped", fmt.Sprintf("%d from strangers, %d over the rate, %d by security, %s, %s, %s",
 		d.GetStrangers(), d.GetRateLimited(), d.GetSecurity(), plural(int(d.GetDuplicates()), "repeat"),
 		plural(int(d.GetStaleNotifications()), "stale notification"), plural(int(d.GetUnwantedNotifications()), "unwanted notification")))

@@ -16,6 +16,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/codec/phone"
 	"github.com/lwm2msms/lwm2m-sms/internal/daemon/config"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/money"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 	"github.com/lwm2msms/lwm2m-sms/internal/route"
 	"github.com/lwm2msms/lwm2m-sms/internal/settings"
@@ -37,7 +38,7 @@ var (
 )
 
 // routeParameters are those that every bearer has. The bearer itself never sees them.
-var routeParameters = []string{"name", "number", "prefix", "priority", "rate"}
+var routeParameters = []string{"name", "number", "prefix", "priority", "rate", "price", "inbound_price", "currency"}
 
 // planBearers reads the bearers' URLs. Errors name a bearer by its place in the
 // list, and quote none of its secrets.
@@ -144,6 +145,12 @@ func setRoute(r *route.Bearer, key, value, region string) (err error) {
 		if r.Rate, err = strconv.ParseFloat(value, 64); err != nil || !(r.Rate > 0 && r.Rate <= 1e6) {
 			return errors.New("must be a number of parts a second above 0, such as 0.5 or 20")
 		}
+	case "price":
+		r.Price, err = money.ParsePrice(value)
+	case "inbound_price":
+		r.InboundPrice, err = money.ParsePrice(value)
+	case "currency":
+		r.Currency, err = money.ParseCurrency(value)
 	case "priority":
 		r.Priority, err = textfile.Int(value)
 	case "number":

@@ -46,6 +46,8 @@ var methodScopes = map[string]scope{
 	pb.GatewayService_EncodeSms_FullMethodName:        scopeRead,
 	pb.GatewayService_DecodeSms_FullMethodName:        scopeRead,
 	pb.GatewayService_Subscribe_FullMethodName:        scopeRead,
+	pb.GatewayService_ListUsage_FullMethodName:        scopeRead,
+	pb.GatewayService_GetLifetimeUsage_FullMethodName: scopeRead,
 	pb.GatewayService_GetStatus_FullMethodName:        scopeRead,
 
 	pb.GatewayService_WakeDevice_FullMethodName:  scopeWake,
@@ -71,6 +73,7 @@ var methodScopes = map[string]scope{
 	pb.GatewayService_UpdateDevice_FullMethodName:       scopeAll,
 	pb.GatewayService_ImportDevices_FullMethodName:      scopeAll,
 	pb.GatewayService_DeleteDevice_FullMethodName:       scopeAll,
+	pb.GatewayService_SetLifetimeUsage_FullMethodName:   scopeAll,
 	pb.GatewayService_Listen_FullMethodName:             scopeAll,
 	pb.GatewayService_Acknowledge_FullMethodName:        scopeAll,
 	pb.GatewayService_Drain_FullMethodName:              scopeAll,

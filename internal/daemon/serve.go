@@ -257,6 +257,7 @@ func (d *daemon) drain(within time.Duration, signals <-chan os.Signal) {
 // reloadable holds the settings that SIGHUP applies.
 var reloadable = []string{
 	"allow", "destinations", "budget_per_number", "budget_per_prefix", "budget_total", "inbound_rate", "inbound_backlog",
+	"budget_month_per_number", "budget_month_total", "budget_lifetime",
 	"tls_cert", "tls_key", "tls_client_ca", "token", "token_file",
 }
 

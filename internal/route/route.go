@@ -36,6 +36,9 @@ type Bearer struct {
 	Priority int
 	// Rate caps the parts that it sends a second; 0 means no cap.
 	Rate float64
+	// Price and InboundPrice are what a part costs, in millionths of Currency.
+	Price, InboundPrice int64
+	Currency            string
 
 	can modem.Capabilities
 	// readyElsewhere says that another instance can send by it.
@@ -184,6 +187,14 @@ func (t *Table) Lane(d Demand) (lane, identity string, err error) {
 		}
 	}
 	return lane, identity, nil
+}
+
+// First returns a lane's best bearer, or nil if that is gone.
+func (t *Table) First(lane string) *Bearer {
+	if end := strings.IndexAny(lane, ",;"); end >= 0 {
+		lane = lane[:end]
+	}
+	return t.Named(lane)
 }
 
 // Takes reports whether a bearer is to take from a lane: it is in it, and every

@@ -60,6 +60,7 @@ type Server struct {
 	provisioner lwm2m.Provisioner
 	// cluster is nil unless other instances may share the store.
 	cluster *cluster
+	log     *slog.Logger
 	// batchSlots admits the operations of batches to the store's queue.
 	batchSlots   *semaphore.Weighted
 	leaseStreams leaseStreams
@@ -92,6 +93,7 @@ func New(ctx context.Context, c Config) (*Server, error) {
 		return nil, errors.Join(err, s.store.Close())
 	}
 	log := cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	s.log = log
 	s.engine, s.sms, err = lwm2m.New(s.store, s.routes, &s.settings, log)
 	if err != nil {
 		return nil, errors.Join(err, s.store.Close())
@@ -134,6 +136,8 @@ func (s *Server) recover(tx *store.Tx, instance string) {
 func (s *Server) Run(ctx context.Context) {
 	defer close(s.stopped)
 	var timers sync.WaitGroup
+	// If the store fails, a reload does the same.
+	timers.Go(func() { _ = s.applyBudgets() })
 	timers.Go(func() { s.engine.RunTimers(ctx) })
 	timers.Go(func() { s.provisioner.RunImports(ctx) })
 	// If the store fails, the next host to attach does the same.
@@ -162,11 +166,24 @@ func (s *Server) Reload(next settings.Settings) error {
 	set.Allow, set.Destinations = next.Allow, next.Destinations
 	set.InboundRate, set.InboundBacklog = next.InboundRate, next.InboundBacklog
 	set.BudgetPerNumber, set.BudgetPerPrefix, set.BudgetTotal = next.BudgetPerNumber, next.BudgetPerPrefix, next.BudgetTotal
+	set.BudgetMonthPerNumber, set.BudgetMonthTotal = next.BudgetMonthPerNumber, next.BudgetMonthTotal
+	set.BudgetLifetime = next.BudgetLifetime
 	set, err := set.Normalized()
 	if err != nil {
 		return err
 	}
 	s.settings.Store(&set)
+	return s.applyBudgets()
+}
+
+// applyBudgets offers the held messages to budgets that may have changed, and warns of a carrier that has none for its SIMs.
+func (s *Server) applyBudgets() error {
+	set := s.settings.Load()
+	for _, b := range s.routes.Bearers() {
+		if b.Capabilities().Carrier && set.BudgetMonthPerNumber == 0 && set.BudgetLifetime == 0 {
+			s.log.Warn("a carrier's SIM often has few SMS, and neither budget_month_per_number nor budget_lifetime is set; see docs/costs.md", "bearer", b.Name)
+		}
+	}
 	return s.store.Update(func(tx *store.Tx) error {
 		s.sms.ReleaseHeld(tx)
 		return nil

@@ -126,13 +126,17 @@ func TestOldRecordsLeaveTheStore(t *testing.T) {
 		db, err := sql.Open("sqlite", r.Config.Store)
 		r.Must(err)
 		defer db.Close()
-		for _, table := range []string{"operations", "messages", "events", "exchanges", "assemblies", "receipts", "peers", "traffic"} {
+		for _, table := range []string{"operations", "messages", "events", "exchanges", "assemblies", "receipts", "traffic"} {
 			var rows int
 			r.Must(db.QueryRow("SELECT COUNT(*) FROM " + table).Scan(&rows))
 			if rows > 0 {
 				t.Errorf("%d rows are left in %s", rows, table)
 			}
 		}
+		// A number that was sent to keeps its counts, and has no timer.
+		var timers int
+		r.Must(db.QueryRow("SELECT COUNT(due) FROM peers").Scan(&timers))
+		same(t, "timers of numbers", timers, 0)
 	})
 }
 

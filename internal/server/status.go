@@ -37,6 +37,9 @@ func (s *Server) GetStatus(ctx context.Context, req *pb.GetStatusRequest) (*pb.G
 		r.Budgets, r.Dropped, r.LastEventId = s.sms.Budgets(tx), tx.Meta().Dropped, tx.Meta().LastEvent
 		r.Webhooks, r.Consumers = s.webhookStatus(tx), consumerStatus(tx)
 		r.Devices = cmp.Or(tx.Meta().Devices, &pb.HealthCounts{})
+		if req.IncludeMonth {
+			r.Month = s.monthStatus(tx)
+		}
 		if req.IncludeNotices {
 			r.Notices = tx.LatestNotices()
 		}

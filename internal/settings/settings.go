@@ -22,8 +22,13 @@ type Settings struct {
 	BudgetPerNumber int            `yaml:"budget_per_number" help:"SMS a UTC day to one number; 0 for no limit."`
 	BudgetPerPrefix map[string]int `yaml:"budget_per_prefix" help:"SMS a UTC day to all numbers with a prefix, as PREFIX=COUNT."`
 	BudgetTotal     int            `yaml:"budget_total" help:"SMS a UTC day in all; 0 for no limit."`
-	InboundRate     int            `yaml:"inbound_rate" help:"SMS a minute taken from one sender; 0 for no limit."`
-	InboundBacklog  int            `yaml:"inbound_backlog" help:"SMS taken from one sender beyond inbound_rate; once spent, it builds up again over a day. None if only inbound_rate is given."`
+
+	BudgetMonthPerNumber int `yaml:"budget_month_per_number" help:"SMS a UTC month to one number; 0 for no limit."`
+	BudgetMonthTotal     int `yaml:"budget_month_total" help:"SMS a UTC month in all; 0 for no limit."`
+	BudgetLifetime       int `yaml:"budget_lifetime" help:"SMS to and from one SIM in its whole life; 0 for no limit."`
+
+	InboundRate    int `yaml:"inbound_rate" help:"SMS a minute taken from one sender; 0 for no limit."`
+	InboundBacklog int `yaml:"inbound_backlog" help:"SMS taken from one sender beyond inbound_rate; once spent, it builds up again over a day. None if only inbound_rate is given."`
 
 	MaxParts int `yaml:"max_parts" help:"Parts of one outgoing CoAP message before block-wise takes over, up to 255."`
 	MaxBody  int `yaml:"max_body" help:"Bytes of a body sent or received block-wise."`
@@ -131,6 +136,9 @@ func (s Settings) Normalized() (Settings, error) {
 
 	fault("budget_per_number", within(s.BudgetPerNumber, 0, 1<<30))
 	fault("budget_total", within(s.BudgetTotal, 0, 1<<30))
+	fault("budget_month_per_number", within(s.BudgetMonthPerNumber, 0, 1<<30))
+	fault("budget_month_total", within(s.BudgetMonthTotal, 0, 1<<30))
+	fault("budget_lifetime", within(s.BudgetLifetime, 0, 1<<30))
 	fault("inbound_rate", within(s.InboundRate, 0, 1<<30))
 	fault("inbound_backlog", within(s.InboundBacklog, 0, 1<<30))
 	fault("max_parts", within(s.MaxParts, 1, 255))

@@ -48,7 +48,7 @@ func (tx *Tx) standIn(row rowName) (_ proto.Message, consequence string) {
 	id, _ := row.key.(int64)
 	switch row.table {
 	case tx.meta.name:
-		return tx.metaStandIn(), "ids and security counters have jumped ahead, today's budgets and the counts of what was dropped start anew, " +
+		return tx.metaStandIn(), "ids and security counters have jumped ahead, the budgets of the day and the month and the counts of what was dropped start anew, " +
 			"and webhooks go on from the latest event"
 	case tx.Operations.name:
 		return tx.operationStandIn(id), "the operation is not sent again, and its outcome is unknown"
@@ -76,6 +76,8 @@ func (tx *Tx) standIn(row rowName) (_ proto.Message, consequence string) {
 		return tx.jobResultStandIn(id), "a job has lost one device's result, and does not retry that device"
 	case tx.Staged.name:
 		return nil, "the import that is under way leaves this device out; import it again"
+	case tx.Peers.name:
+		return nil, "the number's budgets and its month's usage start anew; set its SIM's lifetime count again"
 	case tx.Consumers.name:
 		return nil, "the consumer starts again at the oldest event"
 	}

@@ -42,7 +42,7 @@ func fill(tx *Tx) error {
 		tx.Operations.Put(op)
 		tx.Messages.Put(&record.Message{
 			Api: &pb.SmsRecord{Id: i, Number: word()}, Due: i, Stage: record.Stage(1 + random.IntN(4)),
-			Lane: word(), Urgent: flag(), Owner: word(), Key: unique,
+			Lane: word(), Urgent: flag(), Owner: word(), Key: unique, HeldBy: words[int(i)%len(words)],
 		})
 		tx.Events.Put(&pb.Event{Id: i, Endpoint: word()})
 		tx.Exchanges.Put(&record.Exchange{Id: i, Key: name, Number: word(), ExpireTime: i, Observer: &record.Observer{}})
@@ -65,6 +65,7 @@ func fill(tx *Tx) error {
 		tx.JobLists.Put(&record.JobList{Key: i})
 		tx.JobResults.Put(&record.JobResult{Key: JobKey(i%4, i/4), Stage: record.JobStage(i / 4 % 4)})
 		tx.Peers.Put(&record.Peer{Number: name, Due: i})
+		tx.Usage.Put(&record.Usage{Month: i % 4, Number: name[:len(name)*int(min(i%7, 1))], Bearer: name})
 		tx.Receipts.Put(&record.Receipt{Key: name, Due: i})
 		tx.Traffic.Put(&record.Traffic{Key: name, Due: i})
 		tx.Keyrings.Put(&record.Keyring{Endpoint: name, SierraKey: []byte("a pre-shared key")})
@@ -97,6 +98,9 @@ func answers(t *testing.T, s *Store) map[string]string {
 					var args, results []reflect.Value
 					for in := range query.Type().Ins() {
 						args = append(args, argument(in, random, &results))
+					}
+					if name == "Usage.Get" { // no word is such a key
+						args[0] = reflect.ValueOf(UsageKey(&record.Usage{Month: 1, Number: args[0].String()}))
 					}
 					returned := query.Call(args)
 					for _, result := range append(results, returned...) {
@@ -180,7 +184,7 @@ func testCopyKeepsEveryRowAndKey(t *testing.T, url string) {
 	refused("an instance is running on it")
 	must(t, running.Close())
 
-	if rows, err := Copy(t.Context(), path, url); err != nil || rows != 20*60+1 {
+	if rows, err := Copy(t.Context(), path, url); err != nil || rows != 21*60+1 {
 		t.Fatalf("copied %d rows: %v", rows, err)
 	}
 	refused("is not empty")

@@ -26,9 +26,10 @@ type tables struct {
 	Jobs         Jobs
 	JobResults   JobResults
 	JobLists     *Table[int64, *record.JobList]
-	Peers        *Table[string, *record.Peer]
+	Peers        Peers
 	Receipts     Receipts
 	Traffic      *Table[string, *record.Traffic]
+	Usage        Usage
 	Keyrings     *Table[string, *record.Keyring]
 	Associations *Table[string, *record.Association]
 	Consumers    *Table[string, *record.Consumer]
@@ -72,7 +73,7 @@ func newTables(tx *Tx) tables {
 			values: func(r *record.Message) []any {
 				return []any{
 					orNull(r.Due), r.Api.Number, when(inLane(r), r.Lane), r.Priority(),
-					orNull(r.Owner), when(r.Stage == record.Stage_STAGE_UNSEALED, r.Api.Number), orNull(r.Key),
+					orNull(r.Owner), unsealedColumn(r), orNull(r.Key),
 					orNull(r.Api.OperationId),
 				}
 			},
@@ -135,11 +136,11 @@ func newTables(tx *Tx) tables {
 			},
 		})},
 		Jobs: newJobs(tx), JobResults: newJobResults(tx), JobLists: newJobLists(tx),
-		Peers: newTable(tx, layout[string, *record.Peer]{
+		Peers: Peers{newTable(tx, layout[string, *record.Peer]{
 			name: "peers", key: "number", keyOf: (*record.Peer).GetNumber,
 			columns: []string{"due"}, values: onlyDue[*record.Peer],
 			lookUp: func(tx *Tx, r *record.Peer) { tx.Devices.ByNumber(r.Number) },
-		}),
+		})},
 		Receipts: Receipts{newTable(tx, layout[string, *record.Receipt]{
 			name: "receipts", key: "name", keyOf: (*record.Receipt).GetKey,
 			columns: []string{"due"}, values: onlyDue[*record.Receipt],
@@ -148,6 +149,7 @@ func newTables(tx *Tx) tables {
 			name: "traffic", key: "name", keyOf: (*record.Traffic).GetKey,
 			columns: []string{"due"}, values: onlyDue[*record.Traffic],
 		}),
+		Usage: Usage{newTable(tx, layout[string, *record.Usage]{name: "usage", key: "name", keyOf: UsageKey})},
 		Keyrings: newTable(tx, layout[string, *record.Keyring]{
 			name: "keyrings", key: "endpoint", keyOf: (*record.Keyring).GetEndpoint, secret: true,
 		}),
@@ -227,4 +229,13 @@ func bridgePortKey(p *record.BridgePort) string {
 		return p.GetNumber()
 	}
 	return fmt.Sprintf("%s %d", p.Number, p.Slot)
+}
+
+// unsealedColumn is the number of a message that waits for a secure session. Its index also
+// finds the messages that a budget holds for longer than a day, which spares every other SMS a column.
+func unsealedColumn(m *record.Message) any {
+	if m.Stage == record.Stage_STAGE_HELD && m.HeldBy != "" {
+		return heldPrefix + m.HeldBy
+	}
+	return when(m.Stage == record.Stage_STAGE_UNSEALED, m.Api.Number)
 }

@@ -79,6 +79,13 @@ http:
     - selector: lwm2msms.v1.GatewayService.RetryJob
       post: /v1/jobs/{name}/retry
       body: "*"
+    - selector: lwm2msms.v1.GatewayService.ListUsage
+      get: /v1/usage
+    - selector: lwm2msms.v1.GatewayService.GetLifetimeUsage
+      get: /v1/lifetime-usage
+    - selector: lwm2msms.v1.GatewayService.SetLifetimeUsage
+      post: /v1/lifetime-usage
+      body: "*"
     - selector: lwm2msms.v1.GatewayService.GetStatus
       get: /v1/status
     - selector: lwm2msms.v1.GatewayService.Subscribe

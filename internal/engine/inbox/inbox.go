@@ -101,6 +101,7 @@ func (i *Inbox) Receive(tx *store.Tx, bearer *route.Bearer, in modem.Inbound) {
 	m := &record.Message{Api: &pb.SmsRecord{Inbound: true, Bearer: bearer.Name, Content: record.SmsPart(in.Part), Segments: uint32(segments)}}
 	// What is too broken to have a sender may still be a device's.
 	if !s.Admitted() && !i.handler.Expected(s.Peer) && (in.Fault == "" || number != "") {
+		s.Budgets().ReceivedFromStranger(bearer, segments)
 		keepStranger(s.Peer, m.Api)
 		return
 	}
@@ -111,6 +112,7 @@ func (i *Inbox) Receive(tx *store.Tx, bearer *route.Bearer, in modem.Inbound) {
 			return
 		}
 	}
+	s.Budgets().Received(bearer, segments)
 	if !s.withinRate() {
 		return
 	}

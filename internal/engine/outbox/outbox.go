@@ -101,11 +101,11 @@ func (r Recipient) register(m *record.Message) {
 	}
 }
 
-// pay makes a message ready if the budgets pay for it, and else holds it for the next day.
+// pay makes a message ready if the budgets pay for it, and else holds it until the one that is short begins anew.
 func (r Recipient) pay(m *record.Message) {
 	if m.ChargedDay != peer.Today(r.Tx) && m.Accepted == 0 {
-		if err := r.Budgets().Charge(m); err != nil {
-			r.wait(m, held, peer.Tomorrow(r.Tx), "held: "+err.Error())
+		if renewal, err := r.Budgets().Charge(m); err != nil {
+			r.wait(m, held, renewal, "held: "+err.Error())
 			return
 		}
 	}
@@ -124,9 +124,7 @@ func (r Recipient) wait(m *record.Message, stage record.Stage, until int64, deta
 
 // Retire takes a message out of the outbox, and refunds the parts that were not sent.
 func (r Recipient) Retire(m *record.Message, detail string) {
-	if unsent := int(m.Api.Segments) - int(m.Accepted); unsent > 0 && m.ChargedDay == peer.Today(r.Tx) {
-		r.Budgets().Spend(-unsent)
-	}
+	r.Budgets().Refund(m)
 	m.Api.Detail, m.Lane = store.Text(detail), ""
 	m.Datagram, m.Frame = nil, nil
 	enter(r.Tx, m, done, r.Tx.After(r.Settings.Retention))
@@ -179,10 +177,10 @@ func (o *Outbox) messageDue(tx *store.Tx, m *record.Message) {
 
 // resume is pay for a message that has waited, while the bearers may have changed.
 func (r Recipient) resume(m *record.Message) {
-	wasHeld := m.Stage == held
+	wasHeld, holder := m.Stage == held, m.HeldBy
 	r.changeLane(m)
 	r.pay(m)
-	if owner := r.owners.OwnerOf(r.Peer, m); owner != nil && wasHeld != (m.Stage == held) {
+	if owner := r.owners.OwnerOf(r.Peer, m); owner != nil && (wasHeld != (m.Stage == held) || holder != m.HeldBy) {
 		owner.Note(pb.StepKind_STEP_KIND_WAITING, cmp.Or(m.Api.Detail, "waiting for a bearer"))
 	}
 }
@@ -197,7 +195,7 @@ func (r Recipient) Abandon(m *record.Message, detail string) {
 
 // ReleaseHeld offers the held messages to the budgets again, after those have changed.
 func (o *Outbox) ReleaseHeld(tx *store.Tx) {
-	for _, m := range tx.Messages.DueAt(peer.Tomorrow(tx)) {
+	for _, m := range append(tx.Messages.HeldLong(), tx.Messages.DueAt(peer.Tomorrow(tx))...) {
 		if m.Stage == held {
 			o.recipientOf(tx, m).resume(m)
 		}

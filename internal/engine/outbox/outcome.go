@@ -15,10 +15,12 @@ import (
 
 const firstBackoff, maxBackoff = 2 * time.Second, 5 * time.Minute
 
+var errStopped = errors.New("the gateway stopped while it was being sent")
+
 // Recover deals with the messages that an instance was sending when it died.
 func (o *Outbox) Recover(tx *store.Tx, instance string) {
 	for _, m := range tx.Messages.SendingBy(instance) {
-		o.recipientOf(tx, m).recordSend(m, outcome{err: errors.New("the gateway stopped while it was being sent")})
+		o.recipientOf(tx, m).recordSend(m, outcome{err: errStopped})
 	}
 }
 
@@ -42,6 +44,7 @@ func (r Recipient) recordSend(m *record.Message, out outcome) {
 	first := m.Accepted
 	m.Accepted += count
 	r.Traffic(m.Api.Bearer).Sent += int64(count)
+	r.Budgets().Sent(m, int64(count))
 	if owner != nil {
 		owner.PartsSent(count)
 	}
@@ -107,7 +110,7 @@ func (r Recipient) sendFailed(m *record.Message, owner Owner, out outcome) {
 	if result == modem.Unknown {
 		detail = "it is open whether the SMS went out: " + detail
 		m.UncertainSends++
-		r.Budgets().Spend(1)
+		r.Budgets().MaybeSent(m, openParts(m, out))
 		r.markInFlight(m, 0)
 		if owner != nil {
 			owner.MaybeSent(1)
@@ -142,6 +145,14 @@ func (r Recipient) sendFailed(m *record.Message, owner Owner, out outcome) {
 	default:
 		owner.Fail(pb.Reason_REASON_SEND_UNCERTAIN, detail)
 	}
+}
+
+// openParts returns how many parts a send with an open outcome may have cost beyond those that were accepted.
+func openParts(m *record.Message, out outcome) int64 {
+	if m.BearerParts == 1 || errors.Is(out.err, errStopped) {
+		return int64(m.Api.Segments - m.Accepted)
+	}
+	return 1
 }
 
 // sendAgain makes whoever is to blame for a failed send wait: the bearer, the number, or the message.

@@ -118,6 +118,7 @@ func (r Recipient) pack(m *record.Message, bearer *route.Bearer, instance string
 	}
 	m.Owner = instance
 	m.Api.Bearer, m.BearerParts = bearer.Name, uint32(len(parts))
+	m.Price = peer.PriceOf(bearer)
 	r.setValidity(m, bearer)
 	enter(r.Tx, m, sending, 0)
 	r.markInFlight(m, time.Duration(len(parts))*sendAllowance)

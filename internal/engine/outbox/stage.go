@@ -23,7 +23,7 @@ const (
 var nextStages = map[record.Stage][]record.Stage{
 	none:     {unsealed, held, ready, done},          // an inbound message is done at once
 	unsealed: {unsealed, held, ready, done},          // a secure session begins, or is still awaited
-	held:     {held, ready, done},                    // the budgets' day ends, or they are changed
+	held:     {held, ready, done},                    // a budget begins anew, or is changed
 	ready:    {ready, held, retrying, sending, done}, // a bearer has room, unless the new day must pay first or the number is backing off
 	sending:  {ready, retrying, done},                // the bearer is to blame, the message is, or the SMSC's verdict is final
 	retrying: {held, ready, done},                    // its pause ends

@@ -37,16 +37,24 @@ func (e *Env) TellOnCommit(tx *store.Tx, kind tap.Kind, bearer string, op *pb.Op
 	}
 }
 
-// Tick removes up to limit records of silent numbers, and of old traffic.
+// Tick removes up to limit records of silent numbers, and of old traffic. Their counts stay.
 func Tick(tx *store.Tx, limit int) {
-	tx.Traffic.EachDue(limit, tx.Traffic.Delete)
+	tx.Traffic.EachDue(limit, func(t *record.Traffic) {
+		for _, u := range namedUsageOf(t) {
+			archive(tx, u)
+		}
+		tx.Traffic.Delete(t)
+	})
 	tx.Peers.EachDue(limit, func(r *record.Peer) {
 		// A device keeps its sender and its message ids however long it is silent.
-		if r.Pfod == nil && tx.Devices.ByNumber(r.Number) == nil && len(tx.Observations.List(r.Number, 0, 1)) == 0 {
-			tx.Peers.Delete(r)
-		} else {
+		switch {
+		case r.Pfod != nil || tx.Devices.ByNumber(r.Number) != nil || len(tx.Observations.List(r.Number, 0, 1)) > 0:
 			r.Due = tx.After(30 * day)
 			tx.Peers.Put(r)
+		case r.KeepsCounts:
+			tx.Peers.Put(onlyCounts(r))
+		default:
+			tx.Peers.Delete(r)
 		}
 	})
 }

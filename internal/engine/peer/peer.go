@@ -118,8 +118,9 @@ func (p *Peer) Traffic(bearer string) *record.Traffic {
 	t := p.Tx.Traffic.Get(key)
 	if t == nil {
 		left := hour.Add(time.Hour).Sub(now)
-		t = &record.Traffic{Key: key, Hour: hour.UnixNano(), Bearer: bearer, Due: p.Tx.After(left + p.Settings.Retention)}
+		t = &record.Traffic{Key: key, Hour: hour.UnixNano(), Bearer: bearer, CountsUsage: true, Due: p.Tx.After(left + p.Settings.Retention)}
 	}
+	t.Usage, t.CountsUsage = usageOf(t), true
 	p.Tx.Traffic.Put(t)
 	return t
 }

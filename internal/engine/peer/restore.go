@@ -12,7 +12,7 @@ import (
 // under which a device would take a new message for a repeat. They are short and
 // wrap round, so they jump by chance: a second restore then lands elsewhere.
 func JumpCounters(tx *store.Tx) {
-	store.EachRecord(tx.Peers, func(r *record.Peer) {
+	store.EachRecord(tx.Peers.Table, func(r *record.Peer) {
 		r.MessageId = (r.MessageId + 1<<14 + rand.Uint32N(1<<15)) % (1 << 16)
 		r.Reference = rand.Uint32N(1 << 16)
 		if s := r.Pfod; s != nil {

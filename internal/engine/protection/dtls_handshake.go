@@ -24,7 +24,7 @@ const (
 	noFlightYet
 	// flightQueued is SENDING: our flight waits for a bearer.
 	flightQueued
-	// flightHeld is SENDING too: our flight waits for the next day's budget.
+	// flightHeld is SENDING too: our flight waits for a budget.
 	flightHeld
 	// flightDropped is PREPARING again: our flight was given up before any of it went out.
 	flightDropped

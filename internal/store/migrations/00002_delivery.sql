@@ -31,3 +31,6 @@ CREATE TABLE damaged (event INTEGER PRIMARY KEY, table_name TEXT NOT NULL, row_k
 -- The devices that an import has checked, until they are applied or discarded.
 CREATE TABLE staged_devices (endpoint TEXT PRIMARY KEY, number TEXT, place INTEGER, body BLOB NOT NULL) WITHOUT ROWID;
 CREATE INDEX staged_devices_number ON staged_devices (number, place) WHERE number IS NOT NULL;
+
+-- The SMS of past months by number, and of the hours that `traffic` no longer has by bearer.
+CREATE TABLE usage (name TEXT PRIMARY KEY, body BLOB NOT NULL) WITHOUT ROWID;

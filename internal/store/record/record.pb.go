@@ -231,7 +231,7 @@ const (
 	Stage_STAGE_UNSPECIFIED Stage = 0
 	// It waits for a secure session.
 	Stage_STAGE_UNSEALED Stage = 1
-	// It waits for the next day's budget.
+	// It waits for a budget.
 	Stage_STAGE_HELD Stage = 2
 	// It waits for a bearer.
 	Stage_STAGE_READY Stage = 3
@@ -437,7 +437,9 @@ type Meta struct {
 	CounterFloor  uint64     `protobuf:"varint,22,opt,name=counter_floor,json=counterFloor,proto3" json:"counter_floor,omitempty"`
 	SkippedEvents []*IdRange `protobuf:"bytes,23,rep,name=skipped_events,json=skippedEvents,proto3" json:"skipped_events,omitempty"`
 	// The import that is under way, or the last if that was given up.
-	Import        *Import `protobuf:"bytes,24,opt,name=import,proto3" json:"import,omitempty"`
+	Import *Import `protobuf:"bytes,24,opt,name=import,proto3" json:"import,omitempty"`
+	// The spending of the month.
+	MonthSpending *Spending `protobuf:"bytes,25,opt,name=month_spending,json=monthSpending,proto3" json:"month_spending,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -636,6 +638,13 @@ func (x *Meta) GetSkippedEvents() []*IdRange {
 func (x *Meta) GetImport() *Import {
 	if x != nil {
 		return x.Import
+	}
+	return nil
+}
+
+func (x *Meta) GetMonthSpending() *Spending {
+	if x != nil {
+		return x.MonthSpending
 	}
 	return nil
 }
@@ -1155,11 +1164,15 @@ func (x *Delay) GetForgetTime() int64 {
 // The use of one budget.
 type Spending struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The UTC day, counted from 1970 without the clock's steps.
+	// The UTC day, counted from 1970 without the clock's steps. A monthly budget has
+	// its month here, as Usage does, and a lifetime budget 0.
 	Day  int64 `protobuf:"varint,1,opt,name=day,proto3" json:"day,omitempty"`
 	Used int64 `protobuf:"varint,2,opt,name=used,proto3" json:"used,omitempty"`
-	// Whether the day's notice has been raised.
-	Noticed       bool `protobuf:"varint,3,opt,name=noticed,proto3" json:"noticed,omitempty"`
+	// Whether the notice that it is spent has been raised.
+	Noticed bool `protobuf:"varint,3,opt,name=noticed,proto3" json:"noticed,omitempty"`
+	// Whether the notice that it runs low has been raised, and the limit that both notices were about.
+	NoticedLow    bool  `protobuf:"varint,4,opt,name=noticed_low,json=noticedLow,proto3" json:"noticed_low,omitempty"`
+	NoticedLimit  int64 `protobuf:"varint,5,opt,name=noticed_limit,json=noticedLimit,proto3" json:"noticed_limit,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1213,6 +1226,20 @@ func (x *Spending) GetNoticed() bool {
 		return x.Noticed
 	}
 	return false
+}
+
+func (x *Spending) GetNoticedLow() bool {
+	if x != nil {
+		return x.NoticedLow
+	}
+	return false
+}
+
+func (x *Spending) GetNoticedLimit() int64 {
+	if x != nil {
+		return x.NoticedLimit
+	}
+	return 0
 }
 
 type Operation struct {
@@ -2519,7 +2546,13 @@ type Message struct {
 	// Whether only its last part has been reported, by an SMSC that may report no other.
 	LastPartDelivered bool `protobuf:"varint,41,opt,name=last_part_delivered,json=lastPartDelivered,proto3" json:"last_part_delivered,omitempty"`
 	// The bearers that have said that they do not serve its number.
-	NotServedBy   []string `protobuf:"bytes,42,rep,name=not_served_by,json=notServedBy,proto3" json:"not_served_by,omitempty"`
+	NotServedBy []string `protobuf:"bytes,42,rep,name=not_served_by,json=notServedBy,proto3" json:"not_served_by,omitempty"`
+	// What the longer budgets and its number's usage have counted of it ahead of sending.
+	Charge *Charge `protobuf:"bytes,43,opt,name=charge,proto3" json:"charge,omitempty"`
+	// The price of the bearer that last took it.
+	Price *Price `protobuf:"bytes,44,opt,name=price,proto3" json:"price,omitempty"`
+	// Whose budget for a month or a lifetime holds it: its number's, or "all".
+	HeldBy        string `protobuf:"bytes,45,opt,name=held_by,json=heldBy,proto3" json:"held_by,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2846,6 +2879,27 @@ func (x *Message) GetNotServedBy() []string {
 		return x.NotServedBy
 	}
 	return nil
+}
+
+func (x *Message) GetCharge() *Charge {
+	if x != nil {
+		return x.Charge
+	}
+	return nil
+}
+
+func (x *Message) GetPrice() *Price {
+	if x != nil {
+		return x.Price
+	}
+	return nil
+}
+
+func (x *Message) GetHeldBy() string {
+	if x != nil {
+		return x.HeldBy
+	}
+	return ""
 }
 
 // The parts that await a status report under one id, or a report that came first.
@@ -3345,7 +3399,15 @@ type Peer struct {
 	LastTrigger     int64 `protobuf:"varint,25,opt,name=last_trigger,json=lastTrigger,proto3" json:"last_trigger,omitempty"`
 	LastTriggerTime int64 `protobuf:"varint,26,opt,name=last_trigger_time,json=lastTriggerTime,proto3" json:"last_trigger_time,omitempty"`
 	// How much of its sleep cycle the SMS that failed in a row are taken to have covered.
-	CycleMissed   int64 `protobuf:"varint,27,opt,name=cycle_missed,json=cycleMissed,proto3" json:"cycle_missed,omitempty"`
+	CycleMissed int64 `protobuf:"varint,27,opt,name=cycle_missed,json=cycleMissed,proto3" json:"cycle_missed,omitempty"`
+	// The spending of the month, and that of its SIM's life with the SIM's ICCID if that is known.
+	MonthSpending    *Spending `protobuf:"bytes,28,opt,name=month_spending,json=monthSpending,proto3" json:"month_spending,omitempty"`
+	LifetimeSpending *Spending `protobuf:"bytes,29,opt,name=lifetime_spending,json=lifetimeSpending,proto3" json:"lifetime_spending,omitempty"`
+	Iccid            string    `protobuf:"bytes,30,opt,name=iccid,proto3" json:"iccid,omitempty"`
+	// The latest month in which it had SMS, for each currency. Earlier months are in the table `usage`.
+	Usage []*Usage `protobuf:"bytes,31,rep,name=usage,proto3" json:"usage,omitempty"`
+	// Whether its counts are kept for good. Only the operator's own numbers are, so that strangers cannot fill the store.
+	KeepsCounts   bool `protobuf:"varint,32,opt,name=keeps_counts,json=keepsCounts,proto3" json:"keeps_counts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3567,6 +3629,41 @@ func (x *Peer) GetCycleMissed() int64 {
 		return x.CycleMissed
 	}
 	return 0
+}
+
+func (x *Peer) GetMonthSpending() *Spending {
+	if x != nil {
+		return x.MonthSpending
+	}
+	return nil
+}
+
+func (x *Peer) GetLifetimeSpending() *Spending {
+	if x != nil {
+		return x.LifetimeSpending
+	}
+	return nil
+}
+
+func (x *Peer) GetIccid() string {
+	if x != nil {
+		return x.Iccid
+	}
+	return ""
+}
+
+func (x *Peer) GetUsage() []*Usage {
+	if x != nil {
+		return x.Usage
+	}
+	return nil
+}
+
+func (x *Peer) GetKeepsCounts() bool {
+	if x != nil {
+		return x.KeepsCounts
+	}
+	return false
 }
 
 type Absence struct {
@@ -4500,13 +4597,16 @@ func (x *BridgePort) GetEndpoint() string {
 type Traffic struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The hour and the bearer.
-	Key           string `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
-	Hour          int64  `protobuf:"varint,2,opt,name=hour,proto3" json:"hour,omitempty"`
-	Bearer        string `protobuf:"bytes,3,opt,name=bearer,proto3" json:"bearer,omitempty"`
-	Sent          int64  `protobuf:"varint,4,opt,name=sent,proto3" json:"sent,omitempty"`
-	Received      int64  `protobuf:"varint,5,opt,name=received,proto3" json:"received,omitempty"`
-	Failed        int64  `protobuf:"varint,6,opt,name=failed,proto3" json:"failed,omitempty"`
-	Due           int64  `protobuf:"varint,7,opt,name=due,proto3" json:"due,omitempty"`
+	Key      string `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Hour     int64  `protobuf:"varint,2,opt,name=hour,proto3" json:"hour,omitempty"`
+	Bearer   string `protobuf:"bytes,3,opt,name=bearer,proto3" json:"bearer,omitempty"`
+	Sent     int64  `protobuf:"varint,4,opt,name=sent,proto3" json:"sent,omitempty"`
+	Received int64  `protobuf:"varint,5,opt,name=received,proto3" json:"received,omitempty"`
+	Failed   int64  `protobuf:"varint,6,opt,name=failed,proto3" json:"failed,omitempty"`
+	Due      int64  `protobuf:"varint,7,opt,name=due,proto3" json:"due,omitempty"`
+	// The hour's SMS for each currency. Format 1 did not count them.
+	Usage         []*Usage `protobuf:"bytes,8,rep,name=usage,proto3" json:"usage,omitempty"`
+	CountsUsage   bool     `protobuf:"varint,9,opt,name=counts_usage,json=countsUsage,proto3" json:"counts_usage,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -4590,11 +4690,254 @@ func (x *Traffic) GetDue() int64 {
 	return 0
 }
 
+func (x *Traffic) GetUsage() []*Usage {
+	if x != nil {
+		return x.Usage
+	}
+	return nil
+}
+
+func (x *Traffic) GetCountsUsage() bool {
+	if x != nil {
+		return x.CountsUsage
+	}
+	return false
+}
+
+// The SMS of a number or a bearer in one month and one currency.
+type Usage struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// As in 202612, by the wall clock in UTC.
+	Month     int64  `protobuf:"varint,1,opt,name=month,proto3" json:"month,omitempty"`
+	Currency  string `protobuf:"bytes,2,opt,name=currency,proto3" json:"currency,omitempty"`
+	Sent      int64  `protobuf:"varint,3,opt,name=sent,proto3" json:"sent,omitempty"`
+	Uncertain int64  `protobuf:"varint,4,opt,name=uncertain,proto3" json:"uncertain,omitempty"`
+	Received  int64  `protobuf:"varint,5,opt,name=received,proto3" json:"received,omitempty"`
+	// In millionths.
+	Cost int64 `protobuf:"varint,6,opt,name=cost,proto3" json:"cost,omitempty"`
+	// The device that last had the number.
+	Endpoint string `protobuf:"bytes,7,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
+	// One of these is set in the table `usage`.
+	Number        string `protobuf:"bytes,8,opt,name=number,proto3" json:"number,omitempty"`
+	Bearer        string `protobuf:"bytes,9,opt,name=bearer,proto3" json:"bearer,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Usage) Reset() {
+	*x = Usage{}
+	mi := &file_record_v1_record_proto_msgTypes[37]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Usage) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Usage) ProtoMessage() {}
+
+func (x *Usage) ProtoReflect() protoreflect.Message {
+	mi := &file_record_v1_record_proto_msgTypes[37]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Usage.ProtoReflect.Descriptor instead.
+func (*Usage) Descriptor() ([]byte, []int) {
+	return file_record_v1_record_proto_rawDescGZIP(), []int{37}
+}
+
+func (x *Usage) GetMonth() int64 {
+	if x != nil {
+		return x.Month
+	}
+	return 0
+}
+
+func (x *Usage) GetCurrency() string {
+	if x != nil {
+		return x.Currency
+	}
+	return ""
+}
+
+func (x *Usage) GetSent() int64 {
+	if x != nil {
+		return x.Sent
+	}
+	return 0
+}
+
+func (x *Usage) GetUncertain() int64 {
+	if x != nil {
+		return x.Uncertain
+	}
+	return 0
+}
+
+func (x *Usage) GetReceived() int64 {
+	if x != nil {
+		return x.Received
+	}
+	return 0
+}
+
+func (x *Usage) GetCost() int64 {
+	if x != nil {
+		return x.Cost
+	}
+	return 0
+}
+
+func (x *Usage) GetEndpoint() string {
+	if x != nil {
+		return x.Endpoint
+	}
+	return ""
+}
+
+func (x *Usage) GetNumber() string {
+	if x != nil {
+		return x.Number
+	}
+	return ""
+}
+
+func (x *Usage) GetBearer() string {
+	if x != nil {
+		return x.Bearer
+	}
+	return ""
+}
+
+// What one SMS costs.
+type Price struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// In millionths.
+	Amount        int64  `protobuf:"varint,1,opt,name=amount,proto3" json:"amount,omitempty"`
+	Currency      string `protobuf:"bytes,2,opt,name=currency,proto3" json:"currency,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Price) Reset() {
+	*x = Price{}
+	mi := &file_record_v1_record_proto_msgTypes[38]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Price) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Price) ProtoMessage() {}
+
+func (x *Price) ProtoReflect() protoreflect.Message {
+	mi := &file_record_v1_record_proto_msgTypes[38]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Price.ProtoReflect.Descriptor instead.
+func (*Price) Descriptor() ([]byte, []int) {
+	return file_record_v1_record_proto_rawDescGZIP(), []int{38}
+}
+
+func (x *Price) GetAmount() int64 {
+	if x != nil {
+		return x.Amount
+	}
+	return 0
+}
+
+func (x *Price) GetCurrency() string {
+	if x != nil {
+		return x.Currency
+	}
+	return ""
+}
+
+type Charge struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Month int64                  `protobuf:"varint,1,opt,name=month,proto3" json:"month,omitempty"`
+	// The parts that have not been sent yet.
+	Parts int64 `protobuf:"varint,2,opt,name=parts,proto3" json:"parts,omitempty"`
+	// That of the bearer that was expected to take it.
+	Price         *Price `protobuf:"bytes,3,opt,name=price,proto3" json:"price,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Charge) Reset() {
+	*x = Charge{}
+	mi := &file_record_v1_record_proto_msgTypes[39]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Charge) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Charge) ProtoMessage() {}
+
+func (x *Charge) ProtoReflect() protoreflect.Message {
+	mi := &file_record_v1_record_proto_msgTypes[39]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Charge.ProtoReflect.Descriptor instead.
+func (*Charge) Descriptor() ([]byte, []int) {
+	return file_record_v1_record_proto_rawDescGZIP(), []int{39}
+}
+
+func (x *Charge) GetMonth() int64 {
+	if x != nil {
+		return x.Month
+	}
+	return 0
+}
+
+func (x *Charge) GetParts() int64 {
+	if x != nil {
+		return x.Parts
+	}
+	return 0
+}
+
+func (x *Charge) GetPrice() *Price {
+	if x != nil {
+		return x.Price
+	}
+	return nil
+}
+
 var File_record_v1_record_proto protoreflect.FileDescriptor
 
 const file_record_v1_record_proto_rawDesc = "" +
 	"\n" +
-	"\x16record/v1/record.proto\x12\trecord.v1\x1a\x18lwm2msms/v1/device.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"\xcd\v\n" +
+	"\x16record/v1/record.proto\x12\trecord.v1\x1a\x18lwm2msms/v1/device.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"\x89\f\n" +
 	"\x04Meta\x12%\n" +
 	"\x0elast_operation\x18\x01 \x01(\x03R\rlastOperation\x12!\n" +
 	"\flast_message\x18\x02 \x01(\x03R\vlastMessage\x12\x1d\n" +
@@ -4621,7 +4964,8 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\ain_jobs\x18\x15 \x01(\x03R\x06inJobs\x12#\n" +
 	"\rcounter_floor\x18\x16 \x01(\x04R\fcounterFloor\x129\n" +
 	"\x0eskipped_events\x18\x17 \x03(\v2\x12.record.v1.IdRangeR\rskippedEvents\x12)\n" +
-	"\x06import\x18\x18 \x01(\v2\x11.record.v1.ImportR\x06import\x1aV\n" +
+	"\x06import\x18\x18 \x01(\v2\x11.record.v1.ImportR\x06import\x12:\n" +
+	"\x0emonth_spending\x18\x19 \x01(\v2\x13.record.v1.SpendingR\rmonthSpending\x1aV\n" +
 	"\x13PrefixSpendingEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12)\n" +
 	"\x05value\x18\x02 \x01(\v2\x13.record.v1.SpendingR\x05value:\x028\x01\x1aP\n" +
@@ -4678,11 +5022,14 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x05Delay\x12\x0e\n" +
 	"\x02by\x18\x01 \x01(\x03R\x02by\x12\x1f\n" +
 	"\vforget_time\x18\x02 \x01(\x03R\n" +
-	"forgetTime\"J\n" +
+	"forgetTime\"\x90\x01\n" +
 	"\bSpending\x12\x10\n" +
 	"\x03day\x18\x01 \x01(\x03R\x03day\x12\x12\n" +
 	"\x04used\x18\x02 \x01(\x03R\x04used\x12\x18\n" +
-	"\anoticed\x18\x03 \x01(\bR\anoticed\"\x95\a\n" +
+	"\anoticed\x18\x03 \x01(\bR\anoticed\x12\x1f\n" +
+	"\vnoticed_low\x18\x04 \x01(\bR\n" +
+	"noticedLow\x12#\n" +
+	"\rnoticed_limit\x18\x05 \x01(\x03R\fnoticedLimit\"\x95\a\n" +
 	"\tOperation\x12(\n" +
 	"\x03api\x18\x01 \x01(\v2\x16.lwm2msms.v1.OperationR\x03api\x12\x14\n" +
 	"\x05queue\x18\x02 \x01(\tR\x05queue\x12\x1b\n" +
@@ -4814,8 +5161,7 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x05_port\"3\n" +
 	"\x03Gap\x12\x14\n" +
 	"\x05after\x18\x01 \x01(\rR\x05after\x12\x16\n" +
-	"\x06before\x18\x02 \x01(\rR\x06before\"\xb5\n" +
-	"\n" +
+	"\x06before\x18\x02 \x01(\rR\x06before\"\xa1\v\n" +
 	"\aMessage\x12(\n" +
 	"\x03api\x18\x01 \x01(\v2\x16.lwm2msms.v1.SmsRecordR\x03api\x12&\n" +
 	"\x05stage\x18\x02 \x01(\x0e2\x10.record.v1.StageR\x05stage\x12\x10\n" +
@@ -4866,7 +5212,10 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x06recall\x18' \x01(\bR\x06recall\x12*\n" +
 	"\x11delivery_in_doubt\x18( \x01(\bR\x0fdeliveryInDoubt\x12.\n" +
 	"\x13last_part_delivered\x18) \x01(\bR\x11lastPartDelivered\x12\"\n" +
-	"\rnot_served_by\x18* \x03(\tR\vnotServedBy\"\x89\x01\n" +
+	"\rnot_served_by\x18* \x03(\tR\vnotServedBy\x12)\n" +
+	"\x06charge\x18+ \x01(\v2\x11.record.v1.ChargeR\x06charge\x12&\n" +
+	"\x05price\x18, \x01(\v2\x10.record.v1.PriceR\x05price\x12\x17\n" +
+	"\aheld_by\x18- \x01(\tR\x06heldBy\"\x89\x01\n" +
 	"\aReceipt\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12,\n" +
 	"\aawaited\x18\x02 \x03(\v2\x12.record.v1.AwaitedR\aawaited\x12,\n" +
@@ -4911,7 +5260,8 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\bsequence\x18\x01 \x01(\rR\bsequence\x12(\n" +
 	"\x04part\x18\x02 \x01(\v2\x14.lwm2msms.v1.SmsPartR\x04part\x12\x18\n" +
 	"\asuspect\x18\x03 \x01(\bR\asuspect\x12\x12\n" +
-	"\x04time\x18\x04 \x01(\x03R\x04time\"\xe0\b\n" +
+	"\x04time\x18\x04 \x01(\x03R\x04time\"\xbf\n" +
+	"\n" +
 	"\x04Peer\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\tR\x06number\x12\x1d\n" +
 	"\n" +
@@ -4944,7 +5294,12 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x11backlog_full_time\x18\x18 \x01(\x03R\x0fbacklogFullTime\x12!\n" +
 	"\flast_trigger\x18\x19 \x01(\x03R\vlastTrigger\x12*\n" +
 	"\x11last_trigger_time\x18\x1a \x01(\x03R\x0flastTriggerTime\x12!\n" +
-	"\fcycle_missed\x18\x1b \x01(\x03R\vcycleMissed\x1a:\n" +
+	"\fcycle_missed\x18\x1b \x01(\x03R\vcycleMissed\x12:\n" +
+	"\x0emonth_spending\x18\x1c \x01(\v2\x13.record.v1.SpendingR\rmonthSpending\x12@\n" +
+	"\x11lifetime_spending\x18\x1d \x01(\v2\x13.record.v1.SpendingR\x10lifetimeSpending\x12\x14\n" +
+	"\x05iccid\x18\x1e \x01(\tR\x05iccid\x12&\n" +
+	"\x05usage\x18\x1f \x03(\v2\x10.record.v1.UsageR\x05usage\x12!\n" +
+	"\fkeeps_counts\x18  \x01(\bR\vkeepsCounts\x1a:\n" +
 	"\fNoticedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\x05R\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\x1aC\n" +
@@ -5036,7 +5391,7 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x06number\x18\x01 \x01(\tR\x06number\x12\x12\n" +
 	"\x04port\x18\x02 \x01(\x03R\x04port\x12\x12\n" +
 	"\x04slot\x18\x03 \x01(\x03R\x04slot\x12\x1a\n" +
-	"\bendpoint\x18\x04 \x01(\tR\bendpoint\"\xa1\x01\n" +
+	"\bendpoint\x18\x04 \x01(\tR\bendpoint\"\xec\x01\n" +
 	"\aTraffic\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x12\n" +
 	"\x04hour\x18\x02 \x01(\x03R\x04hour\x12\x16\n" +
@@ -5044,7 +5399,26 @@ const file_record_v1_record_proto_rawDesc = "" +
 	"\x04sent\x18\x04 \x01(\x03R\x04sent\x12\x1a\n" +
 	"\breceived\x18\x05 \x01(\x03R\breceived\x12\x16\n" +
 	"\x06failed\x18\x06 \x01(\x03R\x06failed\x12\x10\n" +
-	"\x03due\x18\a \x01(\x03R\x03due*\x81\x02\n" +
+	"\x03due\x18\a \x01(\x03R\x03due\x12&\n" +
+	"\x05usage\x18\b \x03(\v2\x10.record.v1.UsageR\x05usage\x12!\n" +
+	"\fcounts_usage\x18\t \x01(\bR\vcountsUsage\"\xe7\x01\n" +
+	"\x05Usage\x12\x14\n" +
+	"\x05month\x18\x01 \x01(\x03R\x05month\x12\x1a\n" +
+	"\bcurrency\x18\x02 \x01(\tR\bcurrency\x12\x12\n" +
+	"\x04sent\x18\x03 \x01(\x03R\x04sent\x12\x1c\n" +
+	"\tuncertain\x18\x04 \x01(\x03R\tuncertain\x12\x1a\n" +
+	"\breceived\x18\x05 \x01(\x03R\breceived\x12\x12\n" +
+	"\x04cost\x18\x06 \x01(\x03R\x04cost\x12\x1a\n" +
+	"\bendpoint\x18\a \x01(\tR\bendpoint\x12\x16\n" +
+	"\x06number\x18\b \x01(\tR\x06number\x12\x16\n" +
+	"\x06bearer\x18\t \x01(\tR\x06bearer\";\n" +
+	"\x05Price\x12\x16\n" +
+	"\x06amount\x18\x01 \x01(\x03R\x06amount\x12\x1a\n" +
+	"\bcurrency\x18\x02 \x01(\tR\bcurrency\"\\\n" +
+	"\x06Charge\x12\x14\n" +
+	"\x05month\x18\x01 \x01(\x03R\x05month\x12\x14\n" +
+	"\x05parts\x18\x02 \x01(\x03R\x05parts\x12&\n" +
+	"\x05price\x18\x03 \x01(\v2\x10.record.v1.PriceR\x05price*\x81\x02\n" +
 	"\x05Timer\x12\x15\n" +
 	"\x11TIMER_UNSPECIFIED\x10\x00\x12\x0e\n" +
 	"\n" +
@@ -5106,7 +5480,7 @@ func file_record_v1_record_proto_rawDescGZIP() []byte {
 }
 
 var file_record_v1_record_proto_enumTypes = make([]protoimpl.EnumInfo, 6)
-var file_record_v1_record_proto_msgTypes = make([]protoimpl.MessageInfo, 45)
+var file_record_v1_record_proto_msgTypes = make([]protoimpl.MessageInfo, 48)
 var file_record_v1_record_proto_goTypes = []any{
 	(Timer)(0),               // 0: record.v1.Timer
 	(Goal)(0),                // 1: record.v1.Goal
@@ -5151,88 +5525,99 @@ var file_record_v1_record_proto_goTypes = []any{
 	(*Listener)(nil),         // 40: record.v1.Listener
 	(*BridgePort)(nil),       // 41: record.v1.BridgePort
 	(*Traffic)(nil),          // 42: record.v1.Traffic
-	nil,                      // 43: record.v1.Meta.PrefixSpendingEntry
-	nil,                      // 44: record.v1.Meta.BatchDelaysEntry
-	nil,                      // 45: record.v1.Meta.BearersEntry
-	nil,                      // 46: record.v1.Meta.LeaseStreamsEntry
-	nil,                      // 47: record.v1.Meta.WebhooksEntry
-	nil,                      // 48: record.v1.Peer.NoticedEntry
-	nil,                      // 49: record.v1.Peer.CommandsInFlightEntry
-	nil,                      // 50: record.v1.PfodSession.PartsEntry
-	(*v1.Dropped)(nil),       // 51: lwm2msms.v1.Dropped
-	(*v1.HealthCounts)(nil),  // 52: lwm2msms.v1.HealthCounts
-	(*v1.Operation)(nil),     // 53: lwm2msms.v1.Operation
-	(v1.Encoding)(0),         // 54: lwm2msms.v1.Encoding
-	(*v1.Observation)(nil),   // 55: lwm2msms.v1.Observation
-	(*v1.OperationSpec)(nil), // 56: lwm2msms.v1.OperationSpec
-	(*v1.SmsRecord)(nil),     // 57: lwm2msms.v1.SmsRecord
-	(*v1.SmsPart)(nil),       // 58: lwm2msms.v1.SmsPart
-	(*v1.Device)(nil),        // 59: lwm2msms.v1.Device
-	(*v1.Registration)(nil),  // 60: lwm2msms.v1.Registration
-	(v1.Health)(0),           // 61: lwm2msms.v1.Health
-	(*v1.Security)(nil),      // 62: lwm2msms.v1.Security
+	(*Usage)(nil),            // 43: record.v1.Usage
+	(*Price)(nil),            // 44: record.v1.Price
+	(*Charge)(nil),           // 45: record.v1.Charge
+	nil,                      // 46: record.v1.Meta.PrefixSpendingEntry
+	nil,                      // 47: record.v1.Meta.BatchDelaysEntry
+	nil,                      // 48: record.v1.Meta.BearersEntry
+	nil,                      // 49: record.v1.Meta.LeaseStreamsEntry
+	nil,                      // 50: record.v1.Meta.WebhooksEntry
+	nil,                      // 51: record.v1.Peer.NoticedEntry
+	nil,                      // 52: record.v1.Peer.CommandsInFlightEntry
+	nil,                      // 53: record.v1.PfodSession.PartsEntry
+	(*v1.Dropped)(nil),       // 54: lwm2msms.v1.Dropped
+	(*v1.HealthCounts)(nil),  // 55: lwm2msms.v1.HealthCounts
+	(*v1.Operation)(nil),     // 56: lwm2msms.v1.Operation
+	(v1.Encoding)(0),         // 57: lwm2msms.v1.Encoding
+	(*v1.Observation)(nil),   // 58: lwm2msms.v1.Observation
+	(*v1.OperationSpec)(nil), // 59: lwm2msms.v1.OperationSpec
+	(*v1.SmsRecord)(nil),     // 60: lwm2msms.v1.SmsRecord
+	(*v1.SmsPart)(nil),       // 61: lwm2msms.v1.SmsPart
+	(*v1.Device)(nil),        // 62: lwm2msms.v1.Device
+	(*v1.Registration)(nil),  // 63: lwm2msms.v1.Registration
+	(v1.Health)(0),           // 64: lwm2msms.v1.Health
+	(*v1.Security)(nil),      // 65: lwm2msms.v1.Security
 }
 var file_record_v1_record_proto_depIdxs = []int32{
-	51, // 0: record.v1.Meta.dropped:type_name -> lwm2msms.v1.Dropped
+	54, // 0: record.v1.Meta.dropped:type_name -> lwm2msms.v1.Dropped
 	14, // 1: record.v1.Meta.spending:type_name -> record.v1.Spending
-	43, // 2: record.v1.Meta.prefix_spending:type_name -> record.v1.Meta.PrefixSpendingEntry
-	44, // 3: record.v1.Meta.batch_delays:type_name -> record.v1.Meta.BatchDelaysEntry
-	45, // 4: record.v1.Meta.bearers:type_name -> record.v1.Meta.BearersEntry
-	46, // 5: record.v1.Meta.lease_streams:type_name -> record.v1.Meta.LeaseStreamsEntry
+	46, // 2: record.v1.Meta.prefix_spending:type_name -> record.v1.Meta.PrefixSpendingEntry
+	47, // 3: record.v1.Meta.batch_delays:type_name -> record.v1.Meta.BatchDelaysEntry
+	48, // 4: record.v1.Meta.bearers:type_name -> record.v1.Meta.BearersEntry
+	49, // 5: record.v1.Meta.lease_streams:type_name -> record.v1.Meta.LeaseStreamsEntry
 	9,  // 6: record.v1.Meta.clock:type_name -> record.v1.Clock
-	47, // 7: record.v1.Meta.webhooks:type_name -> record.v1.Meta.WebhooksEntry
-	52, // 8: record.v1.Meta.devices:type_name -> lwm2msms.v1.HealthCounts
+	50, // 7: record.v1.Meta.webhooks:type_name -> record.v1.Meta.WebhooksEntry
+	55, // 8: record.v1.Meta.devices:type_name -> lwm2msms.v1.HealthCounts
 	7,  // 9: record.v1.Meta.skipped_events:type_name -> record.v1.IdRange
 	37, // 10: record.v1.Meta.import:type_name -> record.v1.Import
-	10, // 11: record.v1.Clock.steps:type_name -> record.v1.ClockStep
-	53, // 12: record.v1.Operation.api:type_name -> lwm2msms.v1.Operation
-	0,  // 13: record.v1.Operation.timer:type_name -> record.v1.Timer
-	1,  // 14: record.v1.Operation.goal:type_name -> record.v1.Goal
-	16, // 15: record.v1.Operation.request:type_name -> record.v1.Request
-	18, // 16: record.v1.Request.frame:type_name -> record.v1.Frame
-	17, // 17: record.v1.Request.block1:type_name -> record.v1.Block
-	17, // 18: record.v1.Request.block2:type_name -> record.v1.Block
-	54, // 19: record.v1.Frame.encoding:type_name -> lwm2msms.v1.Encoding
-	18, // 20: record.v1.Exchange.frame:type_name -> record.v1.Frame
-	20, // 21: record.v1.Exchange.observer:type_name -> record.v1.Observer
-	55, // 22: record.v1.Observation.api:type_name -> lwm2msms.v1.Observation
-	56, // 23: record.v1.Observation.spec:type_name -> lwm2msms.v1.OperationSpec
-	23, // 24: record.v1.Observation.gaps:type_name -> record.v1.Gap
-	57, // 25: record.v1.Message.api:type_name -> lwm2msms.v1.SmsRecord
-	3,  // 26: record.v1.Message.stage:type_name -> record.v1.Stage
-	18, // 27: record.v1.Message.frame:type_name -> record.v1.Frame
-	58, // 28: record.v1.Message.joined:type_name -> lwm2msms.v1.SmsPart
-	2,  // 29: record.v1.Message.hold:type_name -> record.v1.Hold
-	26, // 30: record.v1.Receipt.awaited:type_name -> record.v1.Awaited
-	27, // 31: record.v1.Receipt.early:type_name -> record.v1.EarlyReport
-	29, // 32: record.v1.Assembly.fragments:type_name -> record.v1.Fragment
-	58, // 33: record.v1.Fragment.part:type_name -> lwm2msms.v1.SmsPart
-	14, // 34: record.v1.Peer.spending:type_name -> record.v1.Spending
-	48, // 35: record.v1.Peer.noticed:type_name -> record.v1.Peer.NoticedEntry
-	49, // 36: record.v1.Peer.commands_in_flight:type_name -> record.v1.Peer.CommandsInFlightEntry
-	33, // 37: record.v1.Peer.pfod:type_name -> record.v1.PfodSession
-	31, // 38: record.v1.Peer.absence:type_name -> record.v1.Absence
-	32, // 39: record.v1.Peer.stamp_clock:type_name -> record.v1.StampClock
-	50, // 40: record.v1.PfodSession.parts:type_name -> record.v1.PfodSession.PartsEntry
-	4,  // 41: record.v1.PfodSession.stage:type_name -> record.v1.PfodStage
-	59, // 42: record.v1.Device.api:type_name -> lwm2msms.v1.Device
-	60, // 43: record.v1.Device.expired:type_name -> lwm2msms.v1.Registration
-	61, // 44: record.v1.Device.counted_health:type_name -> lwm2msms.v1.Health
-	62, // 45: record.v1.Keyring.security:type_name -> lwm2msms.v1.Security
-	5,  // 46: record.v1.Import.phase:type_name -> record.v1.ImportPhase
-	59, // 47: record.v1.StagedDevice.settings:type_name -> lwm2msms.v1.Device
-	36, // 48: record.v1.StagedDevice.keyring:type_name -> record.v1.Keyring
-	14, // 49: record.v1.Meta.PrefixSpendingEntry.value:type_name -> record.v1.Spending
-	13, // 50: record.v1.Meta.BatchDelaysEntry.value:type_name -> record.v1.Delay
-	11, // 51: record.v1.Meta.BearersEntry.value:type_name -> record.v1.BearerHistory
-	12, // 52: record.v1.Meta.LeaseStreamsEntry.value:type_name -> record.v1.Hosts
-	8,  // 53: record.v1.Meta.WebhooksEntry.value:type_name -> record.v1.Webhook
-	34, // 54: record.v1.PfodSession.PartsEntry.value:type_name -> record.v1.PfodPart
-	55, // [55:55] is the sub-list for method output_type
-	55, // [55:55] is the sub-list for method input_type
-	55, // [55:55] is the sub-list for extension type_name
-	55, // [55:55] is the sub-list for extension extendee
-	0,  // [0:55] is the sub-list for field type_name
+	14, // 11: record.v1.Meta.month_spending:type_name -> record.v1.Spending
+	10, // 12: record.v1.Clock.steps:type_name -> record.v1.ClockStep
+	56, // 13: record.v1.Operation.api:type_name -> lwm2msms.v1.Operation
+	0,  // 14: record.v1.Operation.timer:type_name -> record.v1.Timer
+	1,  // 15: record.v1.Operation.goal:type_name -> record.v1.Goal
+	16, // 16: record.v1.Operation.request:type_name -> record.v1.Request
+	18, // 17: record.v1.Request.frame:type_name -> record.v1.Frame
+	17, // 18: record.v1.Request.block1:type_name -> record.v1.Block
+	17, // 19: record.v1.Request.block2:type_name -> record.v1.Block
+	57, // 20: record.v1.Frame.encoding:type_name -> lwm2msms.v1.Encoding
+	18, // 21: record.v1.Exchange.frame:type_name -> record.v1.Frame
+	20, // 22: record.v1.Exchange.observer:type_name -> record.v1.Observer
+	58, // 23: record.v1.Observation.api:type_name -> lwm2msms.v1.Observation
+	59, // 24: record.v1.Observation.spec:type_name -> lwm2msms.v1.OperationSpec
+	23, // 25: record.v1.Observation.gaps:type_name -> record.v1.Gap
+	60, // 26: record.v1.Message.api:type_name -> lwm2msms.v1.SmsRecord
+	3,  // 27: record.v1.Message.stage:type_name -> record.v1.Stage
+	18, // 28: record.v1.Message.frame:type_name -> record.v1.Frame
+	61, // 29: record.v1.Message.joined:type_name -> lwm2msms.v1.SmsPart
+	2,  // 30: record.v1.Message.hold:type_name -> record.v1.Hold
+	45, // 31: record.v1.Message.charge:type_name -> record.v1.Charge
+	44, // 32: record.v1.Message.price:type_name -> record.v1.Price
+	26, // 33: record.v1.Receipt.awaited:type_name -> record.v1.Awaited
+	27, // 34: record.v1.Receipt.early:type_name -> record.v1.EarlyReport
+	29, // 35: record.v1.Assembly.fragments:type_name -> record.v1.Fragment
+	61, // 36: record.v1.Fragment.part:type_name -> lwm2msms.v1.SmsPart
+	14, // 37: record.v1.Peer.spending:type_name -> record.v1.Spending
+	51, // 38: record.v1.Peer.noticed:type_name -> record.v1.Peer.NoticedEntry
+	52, // 39: record.v1.Peer.commands_in_flight:type_name -> record.v1.Peer.CommandsInFlightEntry
+	33, // 40: record.v1.Peer.pfod:type_name -> record.v1.PfodSession
+	31, // 41: record.v1.Peer.absence:type_name -> record.v1.Absence
+	32, // 42: record.v1.Peer.stamp_clock:type_name -> record.v1.StampClock
+	14, // 43: record.v1.Peer.month_spending:type_name -> record.v1.Spending
+	14, // 44: record.v1.Peer.lifetime_spending:type_name -> record.v1.Spending
+	43, // 45: record.v1.Peer.usage:type_name -> record.v1.Usage
+	53, // 46: record.v1.PfodSession.parts:type_name -> record.v1.PfodSession.PartsEntry
+	4,  // 47: record.v1.PfodSession.stage:type_name -> record.v1.PfodStage
+	62, // 48: record.v1.Device.api:type_name -> lwm2msms.v1.Device
+	63, // 49: record.v1.Device.expired:type_name -> lwm2msms.v1.Registration
+	64, // 50: record.v1.Device.counted_health:type_name -> lwm2msms.v1.Health
+	65, // 51: record.v1.Keyring.security:type_name -> lwm2msms.v1.Security
+	5,  // 52: record.v1.Import.phase:type_name -> record.v1.ImportPhase
+	62, // 53: record.v1.StagedDevice.settings:type_name -> lwm2msms.v1.Device
+	36, // 54: record.v1.StagedDevice.keyring:type_name -> record.v1.Keyring
+	43, // 55: record.v1.Traffic.usage:type_name -> record.v1.Usage
+	44, // 56: record.v1.Charge.price:type_name -> record.v1.Price
+	14, // 57: record.v1.Meta.PrefixSpendingEntry.value:type_name -> record.v1.Spending
+	13, // 58: record.v1.Meta.BatchDelaysEntry.value:type_name -> record.v1.Delay
+	11, // 59: record.v1.Meta.BearersEntry.value:type_name -> record.v1.BearerHistory
+	12, // 60: record.v1.Meta.LeaseStreamsEntry.value:type_name -> record.v1.Hosts
+	8,  // 61: record.v1.Meta.WebhooksEntry.value:type_name -> record.v1.Webhook
+	34, // 62: record.v1.PfodSession.PartsEntry.value:type_name -> record.v1.PfodPart
+	63, // [63:63] is the sub-list for method output_type
+	63, // [63:63] is the sub-list for method input_type
+	63, // [63:63] is the sub-list for extension type_name
+	63, // [63:63] is the sub-list for extension extendee
+	0,  // [0:63] is the sub-list for field type_name
 }
 
 func init() { file_record_v1_record_proto_init() }
@@ -5250,7 +5635,7 @@ func file_record_v1_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_record_v1_record_proto_rawDesc), len(file_record_v1_record_proto_rawDesc)),
 			NumEnums:      6,
-			NumMessages:   45,
+			NumMessages:   48,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -106,7 +106,7 @@ const (
 	NoticeKind_NOTICE_KIND_SECURITY NoticeKind = 3
 	// A sender passed the inbound rate, and its SMS are dropped for the rest of the minute.
 	NoticeKind_NOTICE_KIND_RATE_LIMITED NoticeKind = 4
-	// A budget is spent for the day.
+	// A budget is spent: for the day, the month or a SIM's life.
 	NoticeKind_NOTICE_KIND_BUDGET_SPENT NoticeKind = 5
 	// A bearer is down.
 	NoticeKind_NOTICE_KIND_BEARER_DOWN NoticeKind = 6
@@ -134,6 +134,8 @@ const (
 	NoticeKind_NOTICE_KIND_RECORD_DAMAGED NoticeKind = 17
 	// The store was restored from a backup, and lacks what happened after that was made.
 	NoticeKind_NOTICE_KIND_STORE_RESTORED NoticeKind = 18
+	// 80% of a budget for a month or for a SIM's life is spent.
+	NoticeKind_NOTICE_KIND_BUDGET_LOW NoticeKind = 19
 )
 
 // Enum value maps for NoticeKind.
@@ -158,6 +160,7 @@ var (
 		16: "NOTICE_KIND_CONSUMER_EVENTS_LOST",
 		17: "NOTICE_KIND_RECORD_DAMAGED",
 		18: "NOTICE_KIND_STORE_RESTORED",
+		19: "NOTICE_KIND_BUDGET_LOW",
 	}
 	NoticeKind_value = map[string]int32{
 		"NOTICE_KIND_UNSPECIFIED":          0,
@@ -179,6 +182,7 @@ var (
 		"NOTICE_KIND_CONSUMER_EVENTS_LOST": 16,
 		"NOTICE_KIND_RECORD_DAMAGED":       17,
 		"NOTICE_KIND_STORE_RESTORED":       18,
+		"NOTICE_KIND_BUDGET_LOW":           19,
 	}
 )
 
@@ -976,7 +980,7 @@ const file_lwm2msms_v1_event_proto_rawDesc = "" +
 	"\x13CHANGE_DEREGISTERED\x10\x03\x12\x12\n" +
 	"\x0eCHANGE_EXPIRED\x10\x04\x12\x10\n" +
 	"\fCHANGE_AWAKE\x10\x05\x12\x11\n" +
-	"\rCHANGE_ASLEEP\x10\x06*\xe7\x04\n" +
+	"\rCHANGE_ASLEEP\x10\x06*\x83\x05\n" +
 	"\n" +
 	"NoticeKind\x12\x1b\n" +
 	"\x17NOTICE_KIND_UNSPECIFIED\x10\x00\x12\x1b\n" +
@@ -998,7 +1002,8 @@ const file_lwm2msms_v1_event_proto_rawDesc = "" +
 	"\x17NOTICE_KIND_JOB_STOPPED\x10\x0f\x12$\n" +
 	" NOTICE_KIND_CONSUMER_EVENTS_LOST\x10\x10\x12\x1e\n" +
 	"\x1aNOTICE_KIND_RECORD_DAMAGED\x10\x11\x12\x1e\n" +
-	"\x1aNOTICE_KIND_STORE_RESTORED\x10\x12Bf\n" +
+	"\x1aNOTICE_KIND_STORE_RESTORED\x10\x12\x12\x1a\n" +
+	"\x16NOTICE_KIND_BUDGET_LOW\x10\x13Bf\n" +
 	"\x15io.github.lwm2msms.v1B\n" +
 	"EventProtoP\x01Z?github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1;lwm2msmsv1b\x06proto3"
 

@@ -3482,8 +3482,10 @@ type GetStatusRequest struct {
 	IncludeTraffic bool `protobuf:"varint,1,opt,name=include_traffic,json=includeTraffic,proto3" json:"include_traffic,omitempty"`
 	// Optional. Include the latest notices.
 	IncludeNotices bool `protobuf:"varint,2,opt,name=include_notices,json=includeNotices,proto3" json:"include_notices,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Optional. Include this month's SMS and their cost.
+	IncludeMonth  bool `protobuf:"varint,3,opt,name=include_month,json=includeMonth,proto3" json:"include_month,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *GetStatusRequest) Reset() {
@@ -3530,6 +3532,13 @@ func (x *GetStatusRequest) GetIncludeNotices() bool {
 	return false
 }
 
+func (x *GetStatusRequest) GetIncludeMonth() bool {
+	if x != nil {
+		return x.IncludeMonth
+	}
+	return false
+}
+
 // The response of GetStatus.
 type GetStatusResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -3562,7 +3571,9 @@ type GetStatusResponse struct {
 	// The named consumers of events, by name.
 	Consumers []*ConsumerStatus `protobuf:"bytes,14,rep,name=consumers,proto3" json:"consumers,omitempty"`
 	// Why the timers cannot run; empty if they can.
-	TimerError    string `protobuf:"bytes,15,opt,name=timer_error,json=timerError,proto3" json:"timer_error,omitempty"`
+	TimerError string `protobuf:"bytes,15,opt,name=timer_error,json=timerError,proto3" json:"timer_error,omitempty"`
+	// This month's SMS and their cost.
+	Month         *MonthStatus `protobuf:"bytes,16,opt,name=month,proto3" json:"month,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3700,6 +3711,13 @@ func (x *GetStatusResponse) GetTimerError() string {
 		return x.TimerError
 	}
 	return ""
+}
+
+func (x *GetStatusResponse) GetMonth() *MonthStatus {
+	if x != nil {
+		return x.Month
+	}
+	return nil
 }
 
 // The request of Drain.
@@ -3853,7 +3871,7 @@ var File_lwm2msms_v1_gateway_proto protoreflect.FileDescriptor
 
 const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\n" +
-	"\x19lwm2msms/v1/gateway.proto\x12\vlwm2msms.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x16lwm2msms/v1/coap.proto\x1a\x18lwm2msms/v1/device.proto\x1a\x17lwm2msms/v1/event.proto\x1a\x15lwm2msms/v1/job.proto\x1a\x18lwm2msms/v1/object.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x1blwm2msms/v1/provision.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\"n\n" +
+	"\x19lwm2msms/v1/gateway.proto\x12\vlwm2msms.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x16lwm2msms/v1/coap.proto\x1a\x18lwm2msms/v1/device.proto\x1a\x17lwm2msms/v1/event.proto\x1a\x15lwm2msms/v1/job.proto\x1a\x18lwm2msms/v1/object.proto\x1a\x1blwm2msms/v1/operation.proto\x1a\x1blwm2msms/v1/provision.proto\x1a\x15lwm2msms/v1/sms.proto\x1a\x18lwm2msms/v1/status.proto\x1a\x17lwm2msms/v1/usage.proto\"n\n" +
 	"\rSubmitRequest\x12.\n" +
 	"\x04spec\x18\x01 \x01(\v2\x1a.lwm2msms.v1.OperationSpecR\x04spec\x12-\n" +
 	"\x04wait\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x04wait\"F\n" +
@@ -4046,10 +4064,11 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\x12AcknowledgeRequest\x12\x1a\n" +
 	"\bconsumer\x18\x01 \x01(\tR\bconsumer\x12\x19\n" +
 	"\bevent_id\x18\x02 \x01(\x03R\aeventId\"\x15\n" +
-	"\x13AcknowledgeResponse\"d\n" +
+	"\x13AcknowledgeResponse\"\x89\x01\n" +
 	"\x10GetStatusRequest\x12'\n" +
 	"\x0finclude_traffic\x18\x01 \x01(\bR\x0eincludeTraffic\x12'\n" +
-	"\x0finclude_notices\x18\x02 \x01(\bR\x0eincludeNotices\"\xb0\x05\n" +
+	"\x0finclude_notices\x18\x02 \x01(\bR\x0eincludeNotices\x12#\n" +
+	"\rinclude_month\x18\x03 \x01(\bR\fincludeMonth\"\xe0\x05\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x123\n" +
 	"\abearers\x18\x02 \x03(\v2\x19.lwm2msms.v1.BearerStatusR\abearers\x12.\n" +
@@ -4068,7 +4087,8 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\anotices\x18\r \x03(\v2\x12.lwm2msms.v1.EventR\anotices\x129\n" +
 	"\tconsumers\x18\x0e \x03(\v2\x1b.lwm2msms.v1.ConsumerStatusR\tconsumers\x12\x1f\n" +
 	"\vtimer_error\x18\x0f \x01(\tR\n" +
-	"timerError\"\x0e\n" +
+	"timerError\x12.\n" +
+	"\x05month\x18\x10 \x01(\v2\x18.lwm2msms.v1.MonthStatusR\x05month\"\x0e\n" +
 	"\fDrainRequest\"\x0f\n" +
 	"\rDrainResponse\"\xa0\x01\n" +
 	"\rTimelineEntry\x12.\n" +
@@ -4085,7 +4105,7 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\x13RELEASE_UNSPECIFIED\x10\x00\x12\x14\n" +
 	"\x10RELEASE_NOT_SENT\x10\x01\x12\x17\n" +
 	"\x13RELEASE_NO_RESPONSE\x10\x02\x12\x12\n" +
-	"\x0eRELEASE_FAILED\x10\x032\x94\x1c\n" +
+	"\x0eRELEASE_FAILED\x10\x032\xa2\x1e\n" +
 	"\x0eGatewayService\x12A\n" +
 	"\x06Submit\x12\x1a.lwm2msms.v1.SubmitRequest\x1a\x1b.lwm2msms.v1.SubmitResponse\x12P\n" +
 	"\vSubmitBatch\x12\x1f.lwm2msms.v1.SubmitBatchRequest\x1a .lwm2msms.v1.SubmitBatchResponse\x12S\n" +
@@ -4132,6 +4152,9 @@ const file_lwm2msms_v1_gateway_proto_rawDesc = "" +
 	"\tDecodeSms\x12\x1d.lwm2msms.v1.DecodeSmsRequest\x1a\x1e.lwm2msms.v1.DecodeSmsResponse\x12L\n" +
 	"\tSubscribe\x12\x1d.lwm2msms.v1.SubscribeRequest\x1a\x1e.lwm2msms.v1.SubscribeResponse0\x01\x12P\n" +
 	"\vAcknowledge\x12\x1f.lwm2msms.v1.AcknowledgeRequest\x1a .lwm2msms.v1.AcknowledgeResponse\x12J\n" +
+	"\tListUsage\x12\x1d.lwm2msms.v1.ListUsageRequest\x1a\x1e.lwm2msms.v1.ListUsageResponse\x12_\n" +
+	"\x10GetLifetimeUsage\x12$.lwm2msms.v1.GetLifetimeUsageRequest\x1a%.lwm2msms.v1.GetLifetimeUsageResponse\x12_\n" +
+	"\x10SetLifetimeUsage\x12$.lwm2msms.v1.SetLifetimeUsageRequest\x1a%.lwm2msms.v1.SetLifetimeUsageResponse\x12J\n" +
 	"\tGetStatus\x12\x1d.lwm2msms.v1.GetStatusRequest\x1a\x1e.lwm2msms.v1.GetStatusResponse\x12>\n" +
 	"\x05Drain\x12\x19.lwm2msms.v1.DrainRequest\x1a\x1a.lwm2msms.v1.DrainResponseBh\n" +
 	"\x15io.github.lwm2msms.v1B\fGatewayProtoP\x01Z?github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1;lwm2msmsv1b\x06proto3"
@@ -4244,31 +4267,38 @@ var file_lwm2msms_v1_gateway_proto_goTypes = []any{
 	(GatewayState)(0),                  // 90: lwm2msms.v1.GatewayState
 	(*HealthCounts)(nil),               // 91: lwm2msms.v1.HealthCounts
 	(*ConsumerStatus)(nil),             // 92: lwm2msms.v1.ConsumerStatus
-	(*SmsRecord)(nil),                  // 93: lwm2msms.v1.SmsRecord
-	(*CreateJobRequest)(nil),           // 94: lwm2msms.v1.CreateJobRequest
-	(*PlanJobRequest)(nil),             // 95: lwm2msms.v1.PlanJobRequest
-	(*GetJobRequest)(nil),              // 96: lwm2msms.v1.GetJobRequest
-	(*WaitJobRequest)(nil),             // 97: lwm2msms.v1.WaitJobRequest
-	(*ListJobsRequest)(nil),            // 98: lwm2msms.v1.ListJobsRequest
-	(*ListJobResultsRequest)(nil),      // 99: lwm2msms.v1.ListJobResultsRequest
-	(*CancelJobRequest)(nil),           // 100: lwm2msms.v1.CancelJobRequest
-	(*RetryJobRequest)(nil),            // 101: lwm2msms.v1.RetryJobRequest
-	(*UpdateDeviceRequest)(nil),        // 102: lwm2msms.v1.UpdateDeviceRequest
-	(*ImportDevicesRequest)(nil),       // 103: lwm2msms.v1.ImportDevicesRequest
-	(*ListObjectsRequest)(nil),         // 104: lwm2msms.v1.ListObjectsRequest
-	(*EncodeValueRequest)(nil),         // 105: lwm2msms.v1.EncodeValueRequest
-	(*CreateJobResponse)(nil),          // 106: lwm2msms.v1.CreateJobResponse
-	(*PlanJobResponse)(nil),            // 107: lwm2msms.v1.PlanJobResponse
-	(*GetJobResponse)(nil),             // 108: lwm2msms.v1.GetJobResponse
-	(*WaitJobResponse)(nil),            // 109: lwm2msms.v1.WaitJobResponse
-	(*ListJobsResponse)(nil),           // 110: lwm2msms.v1.ListJobsResponse
-	(*ListJobResultsResponse)(nil),     // 111: lwm2msms.v1.ListJobResultsResponse
-	(*CancelJobResponse)(nil),          // 112: lwm2msms.v1.CancelJobResponse
-	(*RetryJobResponse)(nil),           // 113: lwm2msms.v1.RetryJobResponse
-	(*UpdateDeviceResponse)(nil),       // 114: lwm2msms.v1.UpdateDeviceResponse
-	(*ImportDevicesResponse)(nil),      // 115: lwm2msms.v1.ImportDevicesResponse
-	(*ListObjectsResponse)(nil),        // 116: lwm2msms.v1.ListObjectsResponse
-	(*EncodeValueResponse)(nil),        // 117: lwm2msms.v1.EncodeValueResponse
+	(*MonthStatus)(nil),                // 93: lwm2msms.v1.MonthStatus
+	(*SmsRecord)(nil),                  // 94: lwm2msms.v1.SmsRecord
+	(*CreateJobRequest)(nil),           // 95: lwm2msms.v1.CreateJobRequest
+	(*PlanJobRequest)(nil),             // 96: lwm2msms.v1.PlanJobRequest
+	(*GetJobRequest)(nil),              // 97: lwm2msms.v1.GetJobRequest
+	(*WaitJobRequest)(nil),             // 98: lwm2msms.v1.WaitJobRequest
+	(*ListJobsRequest)(nil),            // 99: lwm2msms.v1.ListJobsRequest
+	(*ListJobResultsRequest)(nil),      // 100: lwm2msms.v1.ListJobResultsRequest
+	(*CancelJobRequest)(nil),           // 101: lwm2msms.v1.CancelJobRequest
+	(*RetryJobRequest)(nil),            // 102: lwm2msms.v1.RetryJobRequest
+	(*UpdateDeviceRequest)(nil),        // 103: lwm2msms.v1.UpdateDeviceRequest
+	(*ImportDevicesRequest)(nil),       // 104: lwm2msms.v1.ImportDevicesRequest
+	(*ListObjectsRequest)(nil),         // 105: lwm2msms.v1.ListObjectsRequest
+	(*EncodeValueRequest)(nil),         // 106: lwm2msms.v1.EncodeValueRequest
+	(*ListUsageRequest)(nil),           // 107: lwm2msms.v1.ListUsageRequest
+	(*GetLifetimeUsageRequest)(nil),    // 108: lwm2msms.v1.GetLifetimeUsageRequest
+	(*SetLifetimeUsageRequest)(nil),    // 109: lwm2msms.v1.SetLifetimeUsageRequest
+	(*CreateJobResponse)(nil),          // 110: lwm2msms.v1.CreateJobResponse
+	(*PlanJobResponse)(nil),            // 111: lwm2msms.v1.PlanJobResponse
+	(*GetJobResponse)(nil),             // 112: lwm2msms.v1.GetJobResponse
+	(*WaitJobResponse)(nil),            // 113: lwm2msms.v1.WaitJobResponse
+	(*ListJobsResponse)(nil),           // 114: lwm2msms.v1.ListJobsResponse
+	(*ListJobResultsResponse)(nil),     // 115: lwm2msms.v1.ListJobResultsResponse
+	(*CancelJobResponse)(nil),          // 116: lwm2msms.v1.CancelJobResponse
+	(*RetryJobResponse)(nil),           // 117: lwm2msms.v1.RetryJobResponse
+	(*UpdateDeviceResponse)(nil),       // 118: lwm2msms.v1.UpdateDeviceResponse
+	(*ImportDevicesResponse)(nil),      // 119: lwm2msms.v1.ImportDevicesResponse
+	(*ListObjectsResponse)(nil),        // 120: lwm2msms.v1.ListObjectsResponse
+	(*EncodeValueResponse)(nil),        // 121: lwm2msms.v1.EncodeValueResponse
+	(*ListUsageResponse)(nil),          // 122: lwm2msms.v1.ListUsageResponse
+	(*GetLifetimeUsageResponse)(nil),   // 123: lwm2msms.v1.GetLifetimeUsageResponse
+	(*SetLifetimeUsageResponse)(nil),   // 124: lwm2msms.v1.SetLifetimeUsageResponse
 }
 var file_lwm2msms_v1_gateway_proto_depIdxs = []int32{
 	68,  // 0: lwm2msms.v1.SubmitRequest.spec:type_name -> lwm2msms.v1.OperationSpec
@@ -4322,101 +4352,108 @@ var file_lwm2msms_v1_gateway_proto_depIdxs = []int32{
 	91,  // 48: lwm2msms.v1.GetStatusResponse.devices:type_name -> lwm2msms.v1.HealthCounts
 	80,  // 49: lwm2msms.v1.GetStatusResponse.notices:type_name -> lwm2msms.v1.Event
 	92,  // 50: lwm2msms.v1.GetStatusResponse.consumers:type_name -> lwm2msms.v1.ConsumerStatus
-	77,  // 51: lwm2msms.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
-	93,  // 52: lwm2msms.v1.TimelineEntry.sms:type_name -> lwm2msms.v1.SmsRecord
-	2,   // 53: lwm2msms.v1.GatewayService.Submit:input_type -> lwm2msms.v1.SubmitRequest
-	4,   // 54: lwm2msms.v1.GatewayService.SubmitBatch:input_type -> lwm2msms.v1.SubmitBatchRequest
-	6,   // 55: lwm2msms.v1.GatewayService.GetOperation:input_type -> lwm2msms.v1.GetOperationRequest
-	8,   // 56: lwm2msms.v1.GatewayService.WaitOperation:input_type -> lwm2msms.v1.WaitOperationRequest
-	10,  // 57: lwm2msms.v1.GatewayService.ListOperations:input_type -> lwm2msms.v1.ListOperationsRequest
-	12,  // 58: lwm2msms.v1.GatewayService.CancelOperation:input_type -> lwm2msms.v1.CancelOperationRequest
-	14,  // 59: lwm2msms.v1.GatewayService.WakeDevice:input_type -> lwm2msms.v1.WakeDeviceRequest
-	16,  // 60: lwm2msms.v1.GatewayService.ReportHeard:input_type -> lwm2msms.v1.ReportHeardRequest
-	18,  // 61: lwm2msms.v1.GatewayService.WakeFleet:input_type -> lwm2msms.v1.WakeFleetRequest
-	20,  // 62: lwm2msms.v1.GatewayService.GetBatch:input_type -> lwm2msms.v1.GetBatchRequest
-	22,  // 63: lwm2msms.v1.GatewayService.ListObservations:input_type -> lwm2msms.v1.ListObservationsRequest
-	24,  // 64: lwm2msms.v1.GatewayService.CancelObservation:input_type -> lwm2msms.v1.CancelObservationRequest
-	94,  // 65: lwm2msms.v1.GatewayService.CreateJob:input_type -> lwm2msms.v1.CreateJobRequest
-	95,  // 66: lwm2msms.v1.GatewayService.PlanJob:input_type -> lwm2msms.v1.PlanJobRequest
-	96,  // 67: lwm2msms.v1.GatewayService.GetJob:input_type -> lwm2msms.v1.GetJobRequest
-	97,  // 68: lwm2msms.v1.GatewayService.WaitJob:input_type -> lwm2msms.v1.WaitJobRequest
-	98,  // 69: lwm2msms.v1.GatewayService.ListJobs:input_type -> lwm2msms.v1.ListJobsRequest
-	99,  // 70: lwm2msms.v1.GatewayService.ListJobResults:input_type -> lwm2msms.v1.ListJobResultsRequest
-	100, // 71: lwm2msms.v1.GatewayService.CancelJob:input_type -> lwm2msms.v1.CancelJobRequest
-	101, // 72: lwm2msms.v1.GatewayService.RetryJob:input_type -> lwm2msms.v1.RetryJobRequest
-	26,  // 73: lwm2msms.v1.GatewayService.Respond:input_type -> lwm2msms.v1.RespondRequest
-	28,  // 74: lwm2msms.v1.GatewayService.ReportRegistration:input_type -> lwm2msms.v1.ReportRegistrationRequest
-	30,  // 75: lwm2msms.v1.GatewayService.SyncRegistrations:input_type -> lwm2msms.v1.SyncRegistrationsRequest
-	33,  // 76: lwm2msms.v1.GatewayService.ReportActivity:input_type -> lwm2msms.v1.ReportActivityRequest
-	35,  // 77: lwm2msms.v1.GatewayService.LeaseOperations:input_type -> lwm2msms.v1.LeaseOperationsRequest
-	37,  // 78: lwm2msms.v1.GatewayService.RenewLease:input_type -> lwm2msms.v1.RenewLeaseRequest
-	39,  // 79: lwm2msms.v1.GatewayService.CompleteLease:input_type -> lwm2msms.v1.CompleteLeaseRequest
-	41,  // 80: lwm2msms.v1.GatewayService.ReleaseLease:input_type -> lwm2msms.v1.ReleaseLeaseRequest
-	43,  // 81: lwm2msms.v1.GatewayService.PutDevices:input_type -> lwm2msms.v1.PutDevicesRequest
-	102, // 82: lwm2msms.v1.GatewayService.UpdateDevice:input_type -> lwm2msms.v1.UpdateDeviceRequest
-	103, // 83: lwm2msms.v1.GatewayService.ImportDevices:input_type -> lwm2msms.v1.ImportDevicesRequest
-	45,  // 84: lwm2msms.v1.GatewayService.GetDevice:input_type -> lwm2msms.v1.GetDeviceRequest
-	47,  // 85: lwm2msms.v1.GatewayService.ListDevices:input_type -> lwm2msms.v1.ListDevicesRequest
-	49,  // 86: lwm2msms.v1.GatewayService.DeleteDevice:input_type -> lwm2msms.v1.DeleteDeviceRequest
-	51,  // 87: lwm2msms.v1.GatewayService.GetTimeline:input_type -> lwm2msms.v1.GetTimelineRequest
-	104, // 88: lwm2msms.v1.GatewayService.ListObjects:input_type -> lwm2msms.v1.ListObjectsRequest
-	105, // 89: lwm2msms.v1.GatewayService.EncodeValue:input_type -> lwm2msms.v1.EncodeValueRequest
-	53,  // 90: lwm2msms.v1.GatewayService.Listen:input_type -> lwm2msms.v1.ListenRequest
-	55,  // 91: lwm2msms.v1.GatewayService.EncodeSms:input_type -> lwm2msms.v1.EncodeSmsRequest
-	57,  // 92: lwm2msms.v1.GatewayService.DecodeSms:input_type -> lwm2msms.v1.DecodeSmsRequest
-	59,  // 93: lwm2msms.v1.GatewayService.Subscribe:input_type -> lwm2msms.v1.SubscribeRequest
-	61,  // 94: lwm2msms.v1.GatewayService.Acknowledge:input_type -> lwm2msms.v1.AcknowledgeRequest
-	63,  // 95: lwm2msms.v1.GatewayService.GetStatus:input_type -> lwm2msms.v1.GetStatusRequest
-	65,  // 96: lwm2msms.v1.GatewayService.Drain:input_type -> lwm2msms.v1.DrainRequest
-	3,   // 97: lwm2msms.v1.GatewayService.Submit:output_type -> lwm2msms.v1.SubmitResponse
-	5,   // 98: lwm2msms.v1.GatewayService.SubmitBatch:output_type -> lwm2msms.v1.SubmitBatchResponse
-	7,   // 99: lwm2msms.v1.GatewayService.GetOperation:output_type -> lwm2msms.v1.GetOperationResponse
-	9,   // 100: lwm2msms.v1.GatewayService.WaitOperation:output_type -> lwm2msms.v1.WaitOperationResponse
-	11,  // 101: lwm2msms.v1.GatewayService.ListOperations:output_type -> lwm2msms.v1.ListOperationsResponse
-	13,  // 102: lwm2msms.v1.GatewayService.CancelOperation:output_type -> lwm2msms.v1.CancelOperationResponse
-	15,  // 103: lwm2msms.v1.GatewayService.WakeDevice:output_type -> lwm2msms.v1.WakeDeviceResponse
-	17,  // 104: lwm2msms.v1.GatewayService.ReportHeard:output_type -> lwm2msms.v1.ReportHeardResponse
-	19,  // 105: lwm2msms.v1.GatewayService.WakeFleet:output_type -> lwm2msms.v1.WakeFleetResponse
-	21,  // 106: lwm2msms.v1.GatewayService.GetBatch:output_type -> lwm2msms.v1.GetBatchResponse
-	23,  // 107: lwm2msms.v1.GatewayService.ListObservations:output_type -> lwm2msms.v1.ListObservationsResponse
-	25,  // 108: lwm2msms.v1.GatewayService.CancelObservation:output_type -> lwm2msms.v1.CancelObservationResponse
-	106, // 109: lwm2msms.v1.GatewayService.CreateJob:output_type -> lwm2msms.v1.CreateJobResponse
-	107, // 110: lwm2msms.v1.GatewayService.PlanJob:output_type -> lwm2msms.v1.PlanJobResponse
-	108, // 111: lwm2msms.v1.GatewayService.GetJob:output_type -> lwm2msms.v1.GetJobResponse
-	109, // 112: lwm2msms.v1.GatewayService.WaitJob:output_type -> lwm2msms.v1.WaitJobResponse
-	110, // 113: lwm2msms.v1.GatewayService.ListJobs:output_type -> lwm2msms.v1.ListJobsResponse
-	111, // 114: lwm2msms.v1.GatewayService.ListJobResults:output_type -> lwm2msms.v1.ListJobResultsResponse
-	112, // 115: lwm2msms.v1.GatewayService.CancelJob:output_type -> lwm2msms.v1.CancelJobResponse
-	113, // 116: lwm2msms.v1.GatewayService.RetryJob:output_type -> lwm2msms.v1.RetryJobResponse
-	27,  // 117: lwm2msms.v1.GatewayService.Respond:output_type -> lwm2msms.v1.RespondResponse
-	29,  // 118: lwm2msms.v1.GatewayService.ReportRegistration:output_type -> lwm2msms.v1.ReportRegistrationResponse
-	32,  // 119: lwm2msms.v1.GatewayService.SyncRegistrations:output_type -> lwm2msms.v1.SyncRegistrationsResponse
-	34,  // 120: lwm2msms.v1.GatewayService.ReportActivity:output_type -> lwm2msms.v1.ReportActivityResponse
-	36,  // 121: lwm2msms.v1.GatewayService.LeaseOperations:output_type -> lwm2msms.v1.LeaseOperationsResponse
-	38,  // 122: lwm2msms.v1.GatewayService.RenewLease:output_type -> lwm2msms.v1.RenewLeaseResponse
-	40,  // 123: lwm2msms.v1.GatewayService.CompleteLease:output_type -> lwm2msms.v1.CompleteLeaseResponse
-	42,  // 124: lwm2msms.v1.GatewayService.ReleaseLease:output_type -> lwm2msms.v1.ReleaseLeaseResponse
-	44,  // 125: lwm2msms.v1.GatewayService.PutDevices:output_type -> lwm2msms.v1.PutDevicesResponse
-	114, // 126: lwm2msms.v1.GatewayService.UpdateDevice:output_type -> lwm2msms.v1.UpdateDeviceResponse
-	115, // 127: lwm2msms.v1.GatewayService.ImportDevices:output_type -> lwm2msms.v1.ImportDevicesResponse
-	46,  // 128: lwm2msms.v1.GatewayService.GetDevice:output_type -> lwm2msms.v1.GetDeviceResponse
-	48,  // 129: lwm2msms.v1.GatewayService.ListDevices:output_type -> lwm2msms.v1.ListDevicesResponse
-	50,  // 130: lwm2msms.v1.GatewayService.DeleteDevice:output_type -> lwm2msms.v1.DeleteDeviceResponse
-	52,  // 131: lwm2msms.v1.GatewayService.GetTimeline:output_type -> lwm2msms.v1.GetTimelineResponse
-	116, // 132: lwm2msms.v1.GatewayService.ListObjects:output_type -> lwm2msms.v1.ListObjectsResponse
-	117, // 133: lwm2msms.v1.GatewayService.EncodeValue:output_type -> lwm2msms.v1.EncodeValueResponse
-	54,  // 134: lwm2msms.v1.GatewayService.Listen:output_type -> lwm2msms.v1.ListenResponse
-	56,  // 135: lwm2msms.v1.GatewayService.EncodeSms:output_type -> lwm2msms.v1.EncodeSmsResponse
-	58,  // 136: lwm2msms.v1.GatewayService.DecodeSms:output_type -> lwm2msms.v1.DecodeSmsResponse
-	60,  // 137: lwm2msms.v1.GatewayService.Subscribe:output_type -> lwm2msms.v1.SubscribeResponse
-	62,  // 138: lwm2msms.v1.GatewayService.Acknowledge:output_type -> lwm2msms.v1.AcknowledgeResponse
-	64,  // 139: lwm2msms.v1.GatewayService.GetStatus:output_type -> lwm2msms.v1.GetStatusResponse
-	66,  // 140: lwm2msms.v1.GatewayService.Drain:output_type -> lwm2msms.v1.DrainResponse
-	97,  // [97:141] is the sub-list for method output_type
-	53,  // [53:97] is the sub-list for method input_type
-	53,  // [53:53] is the sub-list for extension type_name
-	53,  // [53:53] is the sub-list for extension extendee
-	0,   // [0:53] is the sub-list for field type_name
+	93,  // 51: lwm2msms.v1.GetStatusResponse.month:type_name -> lwm2msms.v1.MonthStatus
+	77,  // 52: lwm2msms.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
+	94,  // 53: lwm2msms.v1.TimelineEntry.sms:type_name -> lwm2msms.v1.SmsRecord
+	2,   // 54: lwm2msms.v1.GatewayService.Submit:input_type -> lwm2msms.v1.SubmitRequest
+	4,   // 55: lwm2msms.v1.GatewayService.SubmitBatch:input_type -> lwm2msms.v1.SubmitBatchRequest
+	6,   // 56: lwm2msms.v1.GatewayService.GetOperation:input_type -> lwm2msms.v1.GetOperationRequest
+	8,   // 57: lwm2msms.v1.GatewayService.WaitOperation:input_type -> lwm2msms.v1.WaitOperationRequest
+	10,  // 58: lwm2msms.v1.GatewayService.ListOperations:input_type -> lwm2msms.v1.ListOperationsRequest
+	12,  // 59: lwm2msms.v1.GatewayService.CancelOperation:input_type -> lwm2msms.v1.CancelOperationRequest
+	14,  // 60: lwm2msms.v1.GatewayService.WakeDevice:input_type -> lwm2msms.v1.WakeDeviceRequest
+	16,  // 61: lwm2msms.v1.GatewayService.ReportHeard:input_type -> lwm2msms.v1.ReportHeardRequest
+	18,  // 62: lwm2msms.v1.GatewayService.WakeFleet:input_type -> lwm2msms.v1.WakeFleetRequest
+	20,  // 63: lwm2msms.v1.GatewayService.GetBatch:input_type -> lwm2msms.v1.GetBatchRequest
+	22,  // 64: lwm2msms.v1.GatewayService.ListObservations:input_type -> lwm2msms.v1.ListObservationsRequest
+	24,  // 65: lwm2msms.v1.GatewayService.CancelObservation:input_type -> lwm2msms.v1.CancelObservationRequest
+	95,  // 66: lwm2msms.v1.GatewayService.CreateJob:input_type -> lwm2msms.v1.CreateJobRequest
+	96,  // 67: lwm2msms.v1.GatewayService.PlanJob:input_type -> lwm2msms.v1.PlanJobRequest
+	97,  // 68: lwm2msms.v1.GatewayService.GetJob:input_type -> lwm2msms.v1.GetJobRequest
+	98,  // 69: lwm2msms.v1.GatewayService.WaitJob:input_type -> lwm2msms.v1.WaitJobRequest
+	99,  // 70: lwm2msms.v1.GatewayService.ListJobs:input_type -> lwm2msms.v1.ListJobsRequest
+	100, // 71: lwm2msms.v1.GatewayService.ListJobResults:input_type -> lwm2msms.v1.ListJobResultsRequest
+	101, // 72: lwm2msms.v1.GatewayService.CancelJob:input_type -> lwm2msms.v1.CancelJobRequest
+	102, // 73: lwm2msms.v1.GatewayService.RetryJob:input_type -> lwm2msms.v1.RetryJobRequest
+	26,  // 74: lwm2msms.v1.GatewayService.Respond:input_type -> lwm2msms.v1.RespondRequest
+	28,  // 75: lwm2msms.v1.GatewayService.ReportRegistration:input_type -> lwm2msms.v1.ReportRegistrationRequest
+	30,  // 76: lwm2msms.v1.GatewayService.SyncRegistrations:input_type -> lwm2msms.v1.SyncRegistrationsRequest
+	33,  // 77: lwm2msms.v1.GatewayService.ReportActivity:input_type -> lwm2msms.v1.ReportActivityRequest
+	35,  // 78: lwm2msms.v1.GatewayService.LeaseOperations:input_type -> lwm2msms.v1.LeaseOperationsRequest
+	37,  // 79: lwm2msms.v1.GatewayService.RenewLease:input_type -> lwm2msms.v1.RenewLeaseRequest
+	39,  // 80: lwm2msms.v1.GatewayService.CompleteLease:input_type -> lwm2msms.v1.CompleteLeaseRequest
+	41,  // 81: lwm2msms.v1.GatewayService.ReleaseLease:input_type -> lwm2msms.v1.ReleaseLeaseRequest
+	43,  // 82: lwm2msms.v1.GatewayService.PutDevices:input_type -> lwm2msms.v1.PutDevicesRequest
+	103, // 83: lwm2msms.v1.GatewayService.UpdateDevice:input_type -> lwm2msms.v1.UpdateDeviceRequest
+	104, // 84: lwm2msms.v1.GatewayService.ImportDevices:input_type -> lwm2msms.v1.ImportDevicesRequest
+	45,  // 85: lwm2msms.v1.GatewayService.GetDevice:input_type -> lwm2msms.v1.GetDeviceRequest
+	47,  // 86: lwm2msms.v1.GatewayService.ListDevices:input_type -> lwm2msms.v1.ListDevicesRequest
+	49,  // 87: lwm2msms.v1.GatewayService.DeleteDevice:input_type -> lwm2msms.v1.DeleteDeviceRequest
+	51,  // 88: lwm2msms.v1.GatewayService.GetTimeline:input_type -> lwm2msms.v1.GetTimelineRequest
+	105, // 89: lwm2msms.v1.GatewayService.ListObjects:input_type -> lwm2msms.v1.ListObjectsRequest
+	106, // 90: lwm2msms.v1.GatewayService.EncodeValue:input_type -> lwm2msms.v1.EncodeValueRequest
+	53,  // 91: lwm2msms.v1.GatewayService.Listen:input_type -> lwm2msms.v1.ListenRequest
+	55,  // 92: lwm2msms.v1.GatewayService.EncodeSms:input_type -> lwm2msms.v1.EncodeSmsRequest
+	57,  // 93: lwm2msms.v1.GatewayService.DecodeSms:input_type -> lwm2msms.v1.DecodeSmsRequest
+	59,  // 94: lwm2msms.v1.GatewayService.Subscribe:input_type -> lwm2msms.v1.SubscribeRequest
+	61,  // 95: lwm2msms.v1.GatewayService.Acknowledge:input_type -> lwm2msms.v1.AcknowledgeRequest
+	107, // 96: lwm2msms.v1.GatewayService.ListUsage:input_type -> lwm2msms.v1.ListUsageRequest
+	108, // 97: lwm2msms.v1.GatewayService.GetLifetimeUsage:input_type -> lwm2msms.v1.GetLifetimeUsageRequest
+	109, // 98: lwm2msms.v1.GatewayService.SetLifetimeUsage:input_type -> lwm2msms.v1.SetLifetimeUsageRequest
+	63,  // 99: lwm2msms.v1.GatewayService.GetStatus:input_type -> lwm2msms.v1.GetStatusRequest
+	65,  // 100: lwm2msms.v1.GatewayService.Drain:input_type -> lwm2msms.v1.DrainRequest
+	3,   // 101: lwm2msms.v1.GatewayService.Submit:output_type -> lwm2msms.v1.SubmitResponse
+	5,   // 102: lwm2msms.v1.GatewayService.SubmitBatch:output_type -> lwm2msms.v1.SubmitBatchResponse
+	7,   // 103: lwm2msms.v1.GatewayService.GetOperation:output_type -> lwm2msms.v1.GetOperationResponse
+	9,   // 104: lwm2msms.v1.GatewayService.WaitOperation:output_type -> lwm2msms.v1.WaitOperationResponse
+	11,  // 105: lwm2msms.v1.GatewayService.ListOperations:output_type -> lwm2msms.v1.ListOperationsResponse
+	13,  // 106: lwm2msms.v1.GatewayService.CancelOperation:output_type -> lwm2msms.v1.CancelOperationResponse
+	15,  // 107: lwm2msms.v1.GatewayService.WakeDevice:output_type -> lwm2msms.v1.WakeDeviceResponse
+	17,  // 108: lwm2msms.v1.GatewayService.ReportHeard:output_type -> lwm2msms.v1.ReportHeardResponse
+	19,  // 109: lwm2msms.v1.GatewayService.WakeFleet:output_type -> lwm2msms.v1.WakeFleetResponse
+	21,  // 110: lwm2msms.v1.GatewayService.GetBatch:output_type -> lwm2msms.v1.GetBatchResponse
+	23,  // 111: lwm2msms.v1.GatewayService.ListObservations:output_type -> lwm2msms.v1.ListObservationsResponse
+	25,  // 112: lwm2msms.v1.GatewayService.CancelObservation:output_type -> lwm2msms.v1.CancelObservationResponse
+	110, // 113: lwm2msms.v1.GatewayService.CreateJob:output_type -> lwm2msms.v1.CreateJobResponse
+	111, // 114: lwm2msms.v1.GatewayService.PlanJob:output_type -> lwm2msms.v1.PlanJobResponse
+	112, // 115: lwm2msms.v1.GatewayService.GetJob:output_type -> lwm2msms.v1.GetJobResponse
+	113, // 116: lwm2msms.v1.GatewayService.WaitJob:output_type -> lwm2msms.v1.WaitJobResponse
+	114, // 117: lwm2msms.v1.GatewayService.ListJobs:output_type -> lwm2msms.v1.ListJobsResponse
+	115, // 118: lwm2msms.v1.GatewayService.ListJobResults:output_type -> lwm2msms.v1.ListJobResultsResponse
+	116, // 119: lwm2msms.v1.GatewayService.CancelJob:output_type -> lwm2msms.v1.CancelJobResponse
+	117, // 120: lwm2msms.v1.GatewayService.RetryJob:output_type -> lwm2msms.v1.RetryJobResponse
+	27,  // 121: lwm2msms.v1.GatewayService.Respond:output_type -> lwm2msms.v1.RespondResponse
+	29,  // 122: lwm2msms.v1.GatewayService.ReportRegistration:output_type -> lwm2msms.v1.ReportRegistrationResponse
+	32,  // 123: lwm2msms.v1.GatewayService.SyncRegistrations:output_type -> lwm2msms.v1.SyncRegistrationsResponse
+	34,  // 124: lwm2msms.v1.GatewayService.ReportActivity:output_type -> lwm2msms.v1.ReportActivityResponse
+	36,  // 125: lwm2msms.v1.GatewayService.LeaseOperations:output_type -> lwm2msms.v1.LeaseOperationsResponse
+	38,  // 126: lwm2msms.v1.GatewayService.RenewLease:output_type -> lwm2msms.v1.RenewLeaseResponse
+	40,  // 127: lwm2msms.v1.GatewayService.CompleteLease:output_type -> lwm2msms.v1.CompleteLeaseResponse
+	42,  // 128: lwm2msms.v1.GatewayService.ReleaseLease:output_type -> lwm2msms.v1.ReleaseLeaseResponse
+	44,  // 129: lwm2msms.v1.GatewayService.PutDevices:output_type -> lwm2msms.v1.PutDevicesResponse
+	118, // 130: lwm2msms.v1.GatewayService.UpdateDevice:output_type -> lwm2msms.v1.UpdateDeviceResponse
+	119, // 131: lwm2msms.v1.GatewayService.ImportDevices:output_type -> lwm2msms.v1.ImportDevicesResponse
+	46,  // 132: lwm2msms.v1.GatewayService.GetDevice:output_type -> lwm2msms.v1.GetDeviceResponse
+	48,  // 133: lwm2msms.v1.GatewayService.ListDevices:output_type -> lwm2msms.v1.ListDevicesResponse
+	50,  // 134: lwm2msms.v1.GatewayService.DeleteDevice:output_type -> lwm2msms.v1.DeleteDeviceResponse
+	52,  // 135: lwm2msms.v1.GatewayService.GetTimeline:output_type -> lwm2msms.v1.GetTimelineResponse
+	120, // 136: lwm2msms.v1.GatewayService.ListObjects:output_type -> lwm2msms.v1.ListObjectsResponse
+	121, // 137: lwm2msms.v1.GatewayService.EncodeValue:output_type -> lwm2msms.v1.EncodeValueResponse
+	54,  // 138: lwm2msms.v1.GatewayService.Listen:output_type -> lwm2msms.v1.ListenResponse
+	56,  // 139: lwm2msms.v1.GatewayService.EncodeSms:output_type -> lwm2msms.v1.EncodeSmsResponse
+	58,  // 140: lwm2msms.v1.GatewayService.DecodeSms:output_type -> lwm2msms.v1.DecodeSmsResponse
+	60,  // 141: lwm2msms.v1.GatewayService.Subscribe:output_type -> lwm2msms.v1.SubscribeResponse
+	62,  // 142: lwm2msms.v1.GatewayService.Acknowledge:output_type -> lwm2msms.v1.AcknowledgeResponse
+	122, // 143: lwm2msms.v1.GatewayService.ListUsage:output_type -> lwm2msms.v1.ListUsageResponse
+	123, // 144: lwm2msms.v1.GatewayService.GetLifetimeUsage:output_type -> lwm2msms.v1.GetLifetimeUsageResponse
+	124, // 145: lwm2msms.v1.GatewayService.SetLifetimeUsage:output_type -> lwm2msms.v1.SetLifetimeUsageResponse
+	64,  // 146: lwm2msms.v1.GatewayService.GetStatus:output_type -> lwm2msms.v1.GetStatusResponse
+	66,  // 147: lwm2msms.v1.GatewayService.Drain:output_type -> lwm2msms.v1.DrainResponse
+	101, // [101:148] is the sub-list for method output_type
+	54,  // [54:101] is the sub-list for method input_type
+	54,  // [54:54] is the sub-list for extension type_name
+	54,  // [54:54] is the sub-list for extension extendee
+	0,   // [0:54] is the sub-list for field type_name
 }
 
 func init() { file_lwm2msms_v1_gateway_proto_init() }
@@ -4433,6 +4470,7 @@ func file_lwm2msms_v1_gateway_proto_init() {
 	file_lwm2msms_v1_provision_proto_init()
 	file_lwm2msms_v1_sms_proto_init()
 	file_lwm2msms_v1_status_proto_init()
+	file_lwm2msms_v1_usage_proto_init()
 	file_lwm2msms_v1_gateway_proto_msgTypes[6].OneofWrappers = []any{}
 	file_lwm2msms_v1_gateway_proto_msgTypes[16].OneofWrappers = []any{}
 	file_lwm2msms_v1_gateway_proto_msgTypes[57].OneofWrappers = []any{}

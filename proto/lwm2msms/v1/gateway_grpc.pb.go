@@ -61,6 +61,9 @@ const (
 	GatewayService_DecodeSms_FullMethodName          = "/lwm2msms.v1.GatewayService/DecodeSms"
 	GatewayService_Subscribe_FullMethodName          = "/lwm2msms.v1.GatewayService/Subscribe"
 	GatewayService_Acknowledge_FullMethodName        = "/lwm2msms.v1.GatewayService/Acknowledge"
+	GatewayService_ListUsage_FullMethodName          = "/lwm2msms.v1.GatewayService/ListUsage"
+	GatewayService_GetLifetimeUsage_FullMethodName   = "/lwm2msms.v1.GatewayService/GetLifetimeUsage"
+	GatewayService_SetLifetimeUsage_FullMethodName   = "/lwm2msms.v1.GatewayService/SetLifetimeUsage"
 	GatewayService_GetStatus_FullMethodName          = "/lwm2msms.v1.GatewayService/GetStatus"
 	GatewayService_Drain_FullMethodName              = "/lwm2msms.v1.GatewayService/Drain"
 )
@@ -170,6 +173,12 @@ type GatewayServiceClient interface {
 	Subscribe(ctx context.Context, in *SubscribeRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[SubscribeResponse], error)
 	// Records that a named consumer has dealt with all events up to one.
 	Acknowledge(ctx context.Context, in *AcknowledgeRequest, opts ...grpc.CallOption) (*AcknowledgeResponse, error)
+	// Lists SMS and their cost by month, and within it by bearer, label or device.
+	ListUsage(ctx context.Context, in *ListUsageRequest, opts ...grpc.CallOption) (*ListUsageResponse, error)
+	// Returns the SMS that a SIM has used in its life.
+	GetLifetimeUsage(ctx context.Context, in *GetLifetimeUsageRequest, opts ...grpc.CallOption) (*GetLifetimeUsageResponse, error)
+	// Sets that count, for a SIM that was used elsewhere or has been topped up.
+	SetLifetimeUsage(ctx context.Context, in *SetLifetimeUsageRequest, opts ...grpc.CallOption) (*SetLifetimeUsageResponse, error)
 	// Returns the state of the bearers, the queue and the budgets.
 	GetStatus(ctx context.Context, in *GetStatusRequest, opts ...grpc.CallOption) (*GetStatusResponse, error)
 	// Refuses new operations and starts no more sends, for good, and returns once
@@ -635,6 +644,36 @@ func (c *gatewayServiceClient) Acknowledge(ctx context.Context, in *AcknowledgeR
 	return out, nil
 }
 
+func (c *gatewayServiceClient) ListUsage(ctx context.Context, in *ListUsageRequest, opts ...grpc.CallOption) (*ListUsageResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListUsageResponse)
+	err := c.cc.Invoke(ctx, GatewayService_ListUsage_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *gatewayServiceClient) GetLifetimeUsage(ctx context.Context, in *GetLifetimeUsageRequest, opts ...grpc.CallOption) (*GetLifetimeUsageResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(GetLifetimeUsageResponse)
+	err := c.cc.Invoke(ctx, GatewayService_GetLifetimeUsage_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *gatewayServiceClient) SetLifetimeUsage(ctx context.Context, in *SetLifetimeUsageRequest, opts ...grpc.CallOption) (*SetLifetimeUsageResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(SetLifetimeUsageResponse)
+	err := c.cc.Invoke(ctx, GatewayService_SetLifetimeUsage_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *gatewayServiceClient) GetStatus(ctx context.Context, in *GetStatusRequest, opts ...grpc.CallOption) (*GetStatusResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(GetStatusResponse)
@@ -760,6 +799,12 @@ type GatewayServiceServer interface {
 	Subscribe(*SubscribeRequest, grpc.ServerStreamingServer[SubscribeResponse]) error
 	// Records that a named consumer has dealt with all events up to one.
 	Acknowledge(context.Context, *AcknowledgeRequest) (*AcknowledgeResponse, error)
+	// Lists SMS and their cost by month, and within it by bearer, label or device.
+	ListUsage(context.Context, *ListUsageRequest) (*ListUsageResponse, error)
+	// Returns the SMS that a SIM has used in its life.
+	GetLifetimeUsage(context.Context, *GetLifetimeUsageRequest) (*GetLifetimeUsageResponse, error)
+	// Sets that count, for a SIM that was used elsewhere or has been topped up.
+	SetLifetimeUsage(context.Context, *SetLifetimeUsageRequest) (*SetLifetimeUsageResponse, error)
 	// Returns the state of the bearers, the queue and the budgets.
 	GetStatus(context.Context, *GetStatusRequest) (*GetStatusResponse, error)
 	// Refuses new operations and starts no more sends, for good, and returns once
@@ -900,6 +945,15 @@ func (UnimplementedGatewayServiceServer) Subscribe(*SubscribeRequest, grpc.Serve
 }
 func (UnimplementedGatewayServiceServer) Acknowledge(context.Context, *AcknowledgeRequest) (*AcknowledgeResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Acknowledge not implemented")
+}
+func (UnimplementedGatewayServiceServer) ListUsage(context.Context, *ListUsageRequest) (*ListUsageResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListUsage not implemented")
+}
+func (UnimplementedGatewayServiceServer) GetLifetimeUsage(context.Context, *GetLifetimeUsageRequest) (*GetLifetimeUsageResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetLifetimeUsage not implemented")
+}
+func (UnimplementedGatewayServiceServer) SetLifetimeUsage(context.Context, *SetLifetimeUsageRequest) (*SetLifetimeUsageResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method SetLifetimeUsage not implemented")
 }
 func (UnimplementedGatewayServiceServer) GetStatus(context.Context, *GetStatusRequest) (*GetStatusResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetStatus not implemented")
@@ -1652,6 +1706,60 @@ func _GatewayService_Acknowledge_Handler(srv interface{}, ctx context.Context, d
 	return interceptor(ctx, in, info, handler)
 }
 
+func _GatewayService_ListUsage_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListUsageRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(GatewayServiceServer).ListUsage(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: GatewayService_ListUsage_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(GatewayServiceServer).ListUsage(ctx, req.(*ListUsageRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _GatewayService_GetLifetimeUsage_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetLifetimeUsageRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(GatewayServiceServer).GetLifetimeUsage(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: GatewayService_GetLifetimeUsage_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(GatewayServiceServer).GetLifetimeUsage(ctx, req.(*GetLifetimeUsageRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _GatewayService_SetLifetimeUsage_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SetLifetimeUsageRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(GatewayServiceServer).SetLifetimeUsage(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: GatewayService_SetLifetimeUsage_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(GatewayServiceServer).SetLifetimeUsage(ctx, req.(*SetLifetimeUsageRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _GatewayService_GetStatus_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(GetStatusRequest)
 	if err := dec(in); err != nil {
@@ -1846,6 +1954,18 @@ var GatewayService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Acknowledge",
 			Handler:    _GatewayService_Acknowledge_Handler,
+		},
+		{
+			MethodName: "ListUsage",
+			Handler:    _GatewayService_ListUsage_Handler,
+		},
+		{
+			MethodName: "GetLifetimeUsage",
+			Handler:    _GatewayService_GetLifetimeUsage_Handler,
+		},
+		{
+			MethodName: "SetLifetimeUsage",
+			Handler:    _GatewayService_SetLifetimeUsage_Handler,
 		},
 		{
 			MethodName: "GetStatus",
