@@ -37,6 +37,8 @@ type simCmd struct {
 	UDP      string         `group:"Devices" placeholder:"HOST:PORT" help:"Add tracker-1 at +15105550102, a sleeping UQ device that registers with this LwM2M server."`
 	Awake    *time.Duration `group:"Devices" zero:"" placeholder:"DURATION" help:"The tracker's awake time. The default is 2s."`
 
+	ReachableEvery time.Duration `group:"Devices" zero:"" placeholder:"DURATION" help:"Give the meters and the tracker a sleep cycle: an SMS reaches them only this often."`
+
 	PfodPassword string `group:"Devices" placeholder:"TEXT" help:"Turn on the 128-bit security of the pfod device at +12125550101."`
 
 	Seed   uint64        `group:"The network" placeholder:"N" help:"Fixes which messages are lost, repeated and delayed."`
@@ -169,6 +171,7 @@ func (c *simCmd) network(config *simrun.Config) error {
 func (c *simCmd) config(gateway string) (config simrun.Config, err error) {
 	networkErr := c.network(&config)
 	config.Fleet = simrun.Fleet{Server: gateway, Meters: c.Devices, Register: c.Register, UDP: c.UDP, Awake: given(c.Awake), PfodPassword: c.PfodPassword}
+	config.Fleet.ReachableEvery = c.ReachableEvery
 	servers, serverErr := parsePlaces("--coap-server", c.CoapServer, true)
 	clients, clientErr := parsePlaces("--coap-client", c.CoapClient, true)
 	err = errors.Join(networkErr, serverErr, clientErr, choose(&config.Fleet.Encoding, "--encoding", c.Encoding, codecEncoding))

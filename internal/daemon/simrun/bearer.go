@@ -126,6 +126,8 @@ func parameters(c *Config) map[string]parameter {
 		"pfod_password": into(&c.Fleet.PfodPassword, "text", text),
 		"register":      onOff(&c.Fleet.Register),
 
+		"reachable_every": into(&c.Fleet.ReachableEvery, duration, time.ParseDuration),
+
 		"reports": into(&c.NoReports, "true or false", func(s string) (bool, error) {
 			reports, err := strconv.ParseBool(s)
 			return !reports, err

@@ -70,6 +70,8 @@ type Fleet struct {
 	UDP string
 	// Awake is the tracker's awake time, by default 2 s.
 	Awake time.Duration
+	// ReachableEvery, if set, is the sleep cycle of the meters and the tracker.
+	ReachableEvery time.Duration
 	// PfodPassword turns the pfod device's 128-bit security on.
 	PfodPassword string
 }
@@ -127,7 +129,7 @@ func (c Config) check() error {
 	durations := map[string]time.Duration{
 		"delay": n.Delay, "jitter": n.Jitter, "report_delay": n.ReportDelay, "expiry_delay": n.ExpiryDelay,
 		"max_validity": n.MaxValidity, "awake": c.Fleet.Awake, "off_first": t.OffFirst, "barred_for": t.BarredFor,
-		"clock_step_after": t.ClockStepAfter,
+		"clock_step_after": t.ClockStepAfter, "reachable_every": c.Fleet.ReachableEvery,
 	}
 	for _, name := range slices.Sorted(maps.Keys(durations)) {
 		if durations[name] < 0 {
@@ -186,6 +188,7 @@ func meterNumber(i int) string {
 
 func (s *Simulation) startFleet(f Fleet) error {
 	c := device.Config{Server: f.Server, Binding: "S", Register: f.Register, Encoding: f.Encoding, OnObserve: s.observed}
+	c.ReachableEvery = f.ReachableEvery
 	for i := range f.Meters {
 		c.Endpoint, c.Number = fmt.Sprint("meter-", i+1), meterNumber(i)
 		if err := s.startDevice(c); err != nil {

@@ -64,6 +64,9 @@ type Config struct {
 	// Defer makes a sleeping SQ device unreachable, so that the SMSC holds its
 	// messages. Otherwise it takes them and ignores them.
 	Defer bool
+	// ReachableEvery, if set, is a sleep cycle as in eDRX. The SMSC then reaches the device only for
+	// a moment at the end of each cycle from its start, and after the device has sent an SMS.
+	ReachableEvery time.Duration
 	// WakeKey, if set, lets Sierra Wireless's signed text wake the device.
 	WakeKey []byte
 
@@ -151,6 +154,10 @@ func (c *Config) complete() error {
 		return fmt.Errorf("root path %q and server path %q must be empty or like /a/b", c.RootPath, c.ServerPath)
 	case c.Lifetime < time.Second:
 		return fmt.Errorf("lifetime %v is under a second", c.Lifetime)
+	case c.ReachableEvery != 0 && c.ReachableEvery < time.Second:
+		return fmt.Errorf("sleep cycle %v is under a second", c.ReachableEvery)
+	case c.ReachableEvery != 0 && c.Defer:
+		return errors.New("a sleep cycle and Defer both say when the device is reachable; choose one")
 	case c.AwakeTime < 0 || c.Timeout < 0 || c.PartLimit < 0:
 		return errors.New("the awake time, time-out and part limit cannot be negative")
 	}

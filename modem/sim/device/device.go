@@ -56,6 +56,8 @@ type Device struct {
 	lastWakeUp int32
 	sleep      alarm
 	refresh    alarm
+	// cycle opens the next paging window, and window closes it.
+	cycle, window alarm
 }
 
 // way is a transport, with the form that a datagram has on it.
@@ -90,6 +92,10 @@ func Start(network *sim.Network, c Config) (*Device, error) {
 		if d.station, err = network.Attach(c.Number, sim.Handler{Deliver: d.deliver, Off: d.networkChanged}); err != nil {
 			return
 		}
+		if c.ReachableEvery > 0 {
+			d.station.SetReachable(false)
+			d.awaitPaging()
+		}
 		if c.IP != nil {
 			d.later(func() { c.IP.Listen(d.receiveIP) })
 		}
@@ -112,6 +118,8 @@ func (d *Device) Close() {
 		d.closed, link = true, d.config.IP
 		d.sleep.stop()
 		d.refresh.stop()
+		d.cycle.stop()
+		d.window.stop()
 		for len(d.exchanges) > 0 {
 			d.finish(d.exchanges[0], nil, errClosed)
 		}
@@ -226,6 +234,9 @@ func (d *Device) submit(form sim.Form, p sms.Part) {
 	whole := form.Pack(p.Data)
 	whole.PID, whole.DCS = p.PID, cmp.Or(p.DCS, whole.DCS)
 	whole.Header = slices.Concat(whole.Header, p.Header)
+	if d.config.ReachableEvery > 0 {
+		d.listen()
+	}
 	// To the server, a message that the network refuses is one more lost one.
 	d.later(func() { _ = d.station.SubmitWhole(d.config.Server, whole) })
 }
