@@ -145,6 +145,7 @@ func (r deviceRules) normalize(d *pb.Device) (err error) {
 		atMost("server_instance", d.GetServerInstance(), 65534), atMost("port", d.Port, 65535),
 		atMost("max_parts", d.MaxParts, 255), atMost("retransmissions", d.Retransmissions, 20),
 		checkDuration("awake_time", d.AwakeTime), checkDuration("response_timeout", d.ResponseTimeout),
+		checkDuration("reachable_every", d.ReachableEvery),
 	)
 }
 

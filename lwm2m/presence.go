@@ -46,6 +46,8 @@ func (e *Engine) heard(tx *store.Tx, d *record.Device, by pb.Transport) {
 	}
 	// An SMS, such as 1.0's answer to a trigger, does not show that UDP is up.
 	if by == m.transport || by == pb.Transport_TRANSPORT_HOST {
+		d.WokenThrough = tx.Meta().LastOperation
+		tx.Devices.Put(d)
 		e.endWakes(tx, d.Api.Endpoint, d.Api.Number)
 		e.advance(tx, deviceQueue(d))
 	}

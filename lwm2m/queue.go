@@ -186,8 +186,8 @@ func (e *Engine) advance(tx *store.Tx, queue string) {
 	}
 	switch {
 	case asleepFor(d, transport):
-		keepWaiting(tx, op, 0, "waiting for the device to wake")
 		e.trigger(tx, d, op)
+		keepWaiting(tx, op, 0, cycleOf(tx, e.ops, d).wakeWords(op))
 	case d.GetLease() != "" && !tx.Passed(d.LeaseUntil):
 		keepWaiting(tx, op, d.LeaseUntil, "waiting until the host has done with an earlier operation")
 	case blocked != 0:
@@ -267,7 +267,7 @@ func keepWaiting(tx *store.Tx, op *record.Operation, until int64, why string) {
 func (e *Engine) start(tx *store.Tx, op *record.Operation) {
 	if op.Api.Number == "" {
 		e.ops.Fail(tx, op, pb.Reason_REASON_NO_NUMBER, noNumber(op).Error())
-	} else {
+	} else if waits := putOffStart(tx, e.ops, op); !waits {
 		e.sms.Start(tx, op)
 	}
 }

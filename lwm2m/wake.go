@@ -32,6 +32,7 @@ func (e *Engine) trigger(tx *store.Tx, d *record.Device, first *record.Operation
 			tx.Operations.Put(shared)
 			outbox.Hurry(tx, tx.Messages.Get(shared.Message))
 		}
+		cycleOf(tx, e.ops, d).reconsider()
 		return
 	}
 	waker := tx.Operations.Waker(deviceQueue(d), d.TriggeredThrough)
@@ -92,20 +93,37 @@ func (e *Engine) shareTrigger(tx *store.Tx, op *record.Operation) {
 			e.ops.RepeatSoon(tx, running)
 		}
 	}
+	cycleOf(tx, e.ops, deviceOf(tx, op)).reconsider()
 	e.advanceWakes(tx, op.Queue, 0)
 }
 
-// wakeDue repeats a trigger that has brought no word, unless nothing waits for it any more or no host could use it.
+// wakeDue repeats a trigger that has brought no word, unless nothing waits
+// for it any more, no host could use it, or its device's sleep cycle puts it off.
 func (e *Engine) wakeDue(tx *store.Tx, op *record.Operation) {
+	d := deviceOf(tx, op)
+	cycle := cycleOf(tx, e.ops, d)
+	until, why := cycle.delay(op)
+	hasTry := op.GoesAgain || int(op.Tries) < e.settings.Load().TriggerTries
+	wasPutOff := operation.TimerOf(op) == record.Timer_TIMER_CYCLE
 	switch {
 	case needless(tx, op):
 		e.dropTrigger(tx, op)
 	case arrivedOnce(tx, op):
 		endOnce(tx, e.ops, op)
-	case automaticOnly(tx, op) && !hostAttached(tx) && (op.GoesAgain || int(op.Tries) < e.settings.Load().TriggerTries):
+	case automaticOnly(tx, op) && !hostAttached(tx) && hasTry:
 		awaitHost(tx, op)
+	case until != 0 && hasTry:
+		putOff(tx, op, until, why)
+	case wasPutOff && op.Message == 0:
+		if waits := operation.WaitsForReturn(e.ops.Peer(tx, op.Api.Number), op); !waits {
+			e.sms.Timeout(tx, op)
+		}
 	default:
 		e.sms.Timeout(tx, op)
+	}
+	if cycle != nil {
+		// The first request's timeline says whether its trigger is put off.
+		e.advance(tx, deviceQueue(d))
 	}
 }
 

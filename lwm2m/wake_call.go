@@ -2,6 +2,7 @@ package lwm2m
 
 import (
 	"cmp"
+	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
 
@@ -32,11 +33,12 @@ func WakeDevice(tx *store.Tx, e *Engine, req *pb.WakeDeviceRequest) (pb.WakeOutc
 		return pb.WakeOutcome_WAKE_OUTCOME_ALREADY_TRIGGERED, first, err
 	}
 	running := runningTrigger(tx, endpoint)
+	cycle := cycleOf(tx, e.ops, d)
 	if !req.Force {
 		if call.knownAwake() {
 			return pb.WakeOutcome_WAKE_OUTCOME_AWAKE, nil, nil
 		}
-		if running != nil && call.mayStillWake(running) {
+		if running != nil && (call.mayStillWake(running) || cycle != nil && !running.WaitsForHost) {
 			// It may be a job's, which waits behind other work.
 			outbox.Hurry(tx, tx.Messages.Get(running.Message))
 			return pb.WakeOutcome_WAKE_OUTCOME_ALREADY_TRIGGERED, running, nil
@@ -45,7 +47,7 @@ func WakeDevice(tx *store.Tx, e *Engine, req *pb.WakeDeviceRequest) (pb.WakeOutc
 			return pb.WakeOutcome_WAKE_OUTCOME_ALREADY_TRIGGERED, last, nil
 		}
 	}
-	op, err := call.submit(running != nil && !running.WaitsForHost)
+	op, err := call.submit(running != nil && !running.WaitsForHost || req.Force && cycle != nil)
 	return pb.WakeOutcome_WAKE_OUTCOME_TRIGGERED, op, err
 }
 
@@ -125,7 +127,8 @@ func (c wakeCall) lastTrigger() (op *record.Operation, recent bool) {
 }
 
 // submit accepts a trigger that waits to hear from the device. Such a trigger would only
-// share the SMS of one that is running, so an extra one is a single SMS that is soon out of date.
+// share the SMS of one that is running, so an extra one is a single SMS that is out of date
+// as soon as the device could have taken it.
 func (c wakeCall) submit(extra bool) (*record.Operation, error) {
 	wake := &pb.Wake{Until: pb.Until_UNTIL_HEARD}
 	spec := &pb.OperationSpec{
@@ -136,7 +139,7 @@ func (c wakeCall) submit(extra bool) (*record.Operation, error) {
 	}
 	if extra {
 		wake.Until = pb.Until_UNTIL_SENT
-		spec.Timeout = durationpb.New(max(c.engine.settings.Load().TriggerBackoff, minTriggerTime))
+		spec.Timeout = durationpb.New(c.extraValidity())
 	}
 	draft, err := c.engine.NewDraft(spec)
 	if err != nil {
@@ -149,6 +152,16 @@ func (c wakeCall) submit(extra bool) (*record.Operation, error) {
 	op.Once = !c.device.Reported
 	c.tx.Operations.Put(op)
 	return op, nil
+}
+
+func (c wakeCall) extraValidity() time.Duration {
+	set := c.engine.settings.Load()
+	cycle := c.engine.ops.Peer(c.tx, c.device.Api.Number).CycleValidity()
+	if cycle > 0 {
+		// The time that it waits for a bearer comes off its validity.
+		cycle += minTriggerTime
+	}
+	return max(set.TriggerBackoff, minTriggerTime, min(cycle, cmp.Or(set.MaxHold, cycle)))
 }
 
 // arrivedOnce reports whether a trigger that is to arrive only once has done so, as far as its bearer can tell.

@@ -153,6 +153,7 @@ func describeDevice(t table, d *pb.Device) {
 	t.namedValue("max parts", count(d.MaxParts))
 	t.namedValue("references", textIf(d.WideReference, "16-bit"))
 	t.namedValue("awake time", textIf(d.AwakeTime != nil, textfile.FormatDuration(d.AwakeTime.AsDuration())))
+	t.namedValue("reachable every", textIf(d.ReachableEvery != nil, textfile.FormatDuration(d.ReachableEvery.AsDuration())))
 	t.namedValue("response timeout", textIf(d.ResponseTimeout != nil, textfile.FormatDuration(d.ResponseTimeout.AsDuration())))
 	t.namedValue("hold", textIf(d.Hold, "yes"))
 	t.namedValue("retransmissions", count(d.Retransmissions))

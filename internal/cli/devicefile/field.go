@@ -48,6 +48,7 @@ var Fields = []Field{
 	{"max_parts", "The most parts of one message that it joins.", ordinary, func(d *pb.Device, v string) error { return count(&d.MaxParts, v) }},
 	{"wide_reference", "Whether it needs 16-bit concatenation references.", yesNo, func(d *pb.Device, v string) error { return flag(&d.WideReference, v) }},
 	{"awake_time", "How long it stays awake in queue mode.", ordinary, func(d *pb.Device, v string) error { return duration(&d.AwakeTime, v) }},
+	{"reachable_every", "Its sleep cycle: how often an SMS can reach it in eDRX or PSM.", ordinary, func(d *pb.Device, v string) error { return duration(&d.ReachableEvery, v) }},
 	{"response_timeout", "How long a first try waits for its response.", ordinary, func(d *pb.Device, v string) error { return duration(&d.ResponseTimeout, v) }},
 	{"hold", "Whether the network is to hold even its first SMS until the deadline.", yesNo, func(d *pb.Device, v string) error { return flag(&d.Hold, v) }},
 	{"retransmissions", "How often an unacknowledged CON is sent again under its message id.", ordinary, func(d *pb.Device, v string) error { return count(&d.Retransmissions, v) }},
@@ -107,7 +108,9 @@ func (f *Field) Path() string {
 
 // advisory reports whether a carrier's column may have f's name and another
 // meaning. A bad value there is noted and left out, and does not stop an import.
-func (f *Field) advisory() bool { return f.kind == simID || f.Name == "labels" || f.Name == "hold" }
+func (f *Field) advisory() bool {
+	return f.kind == simID || slices.Contains([]string{"labels", "hold", "reachable_every"}, f.Name)
+}
 
 // Set gives a device a value for f. An empty one leaves the default.
 func (f *Field) Set(d *pb.Device, value string) error {

@@ -23,6 +23,7 @@ const (
 	// silence: none of the below. The try has failed, and counts.
 	silence evidence = iota
 	reportedUndelivered
+	undeliveredWhileAsleep
 	reportedDelivered
 	reportMayBeOnItsWay
 	unreportedWhileAbsent
@@ -36,6 +37,8 @@ func (t try) follow(known evidence) {
 	switch known {
 	case reportedUndelivered: // The device is absent. The try does not count, and the next is held for it.
 		t.goAgain()
+	case undeliveredWhileAsleep: // It did not last a sleep cycle. The try does not count, and the next goes a cycle later.
+		t.goAgainNextCycle()
 	case reportedDelivered: // The device has it. The wait for the answer starts anew.
 		t.awaitAnswer()
 	case reportMayBeOnItsWay: // Wait a little longer before acting.
@@ -56,7 +59,7 @@ func (t try) follow(known evidence) {
 // is to go on, with another try or with the operation's failure.
 func (l *Lifecycle) Overdue(tx *store.Tx, op *record.Operation) bool {
 	t := l.tryOf(l.env.Peer(tx, op.Api.Number), op)
-	if TimerOf(op) == record.Timer_TIMER_ABSENT {
+	if timer := TimerOf(op); timer == record.Timer_TIMER_ABSENT || timer == record.Timer_TIMER_CYCLE {
 		return true
 	}
 	known := t.whenOverdue()
@@ -87,6 +90,15 @@ func (t try) whenOverdue() evidence {
 	return silence
 }
 
+// whenUndelivered returns what is known of a try that is reported undelivered.
+func (t try) whenUndelivered() evidence {
+	short := outbox.Waited(t.message, t.peer.Tx.After(0)) < t.peer.Cycle()
+	if short && !t.peer.Absent() && t.op.Queue != "" {
+		return undeliveredWhileAsleep
+	}
+	return reportedUndelivered
+}
+
 // wanted reports whether an operator has asked for a trigger now, whatever is known of the device.
 func (t try) wanted() bool { return t.op.GoesAgain }
 
@@ -105,7 +117,7 @@ func (t try) Accepted(reportDue bool) {
 	detail := fmt.Sprintf("sent %d SMS (bearer: %s)", m.Api.Segments, m.Api.Bearer)
 	switch {
 	case op.Goal == record.Goal_GOAL_ACCEPTED:
-		t.lifecycle.Finish(tx, op, sent, pb.Reason_REASON_ACCEPTED, detail)
+		t.lifecycle.Finish(tx, op, sent, pb.Reason_REASON_ACCEPTED, detail+t.cycleWords())
 		return
 	case op.Goal == record.Goal_GOAL_DELIVERED:
 		detail += "; waiting for the delivery report"
@@ -115,10 +127,10 @@ func (t try) Accepted(reportDue bool) {
 		t.awaitDevice(reportDue)
 		detail += "; waiting to hear from the device"
 	default:
-		SetTimer(op, record.Timer_TIMER_RESPONSE, tx.After(time.Duration(m.ValidFor)))
+		SetTimer(op, record.Timer_TIMER_RESPONSE, tx.After(t.firstWait()))
 		detail += "; waiting for the response until " + t.peer.Tx.FormatTime(op.TimerEnd)
 	}
-	t.Note(pb.StepKind_STEP_KIND_SENT, detail)
+	t.Note(pb.StepKind_STEP_KIND_SENT, detail+t.cycleWords())
 }
 
 // Delivered moves an operation on whose current try has reached the device, as a proof of receipt shows.
@@ -149,7 +161,7 @@ func (t try) Undelivered(f outbox.Failure) {
 	case !awaitsDevice, f.Permanent && !f.Uncertain:
 		t.Fail(f.Reason, m.Api.Detail)
 	case !f.Uncertain && (Harmless(op) || len(copies(op)) == 0):
-		t.follow(reportedUndelivered)
+		t.follow(t.whenUndelivered())
 	default:
 		// It may have arrived after all, so only an answer or its absence can tell.
 		if timer := TimerOf(op); timer == record.Timer_TIMER_HELD || timer == record.Timer_TIMER_UNSPECIFIED {

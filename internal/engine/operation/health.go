@@ -77,9 +77,14 @@ func causeOfSilence(op *record.Operation, d *record.Device) string {
 	api, neverHeard := op.Api, d.Api.Health == pb.Health_HEALTH_NEVER_HEARD
 	undelivered := api.Delivery == pb.Delivery_DELIVERY_FAILED || d.Api.AbsentTime != nil
 	delivered := api.Delivery == pb.Delivery_DELIVERY_DELIVERED
+	// A trigger may be put off for one sleep cycle, and then needs another to arrive.
+	life := api.DeadlineTime.AsTime().Sub(api.CreateTime.AsTime())
+	maySleep := api.Reason == pb.Reason_REASON_DEADLINE && life < 2*d.Api.ReachableEvery.AsDuration()
 	switch {
 	case op.Lease != "" && api.SmsSent == 0:
 		return "The device does not answer on the host's transport. Check its power and its data connection."
+	case maySleep && !delivered && d.Api.AbsentTime == nil:
+		return ""
 	case undelivered && neverHeard:
 		return "The network cannot deliver to this number. Check the number, that the SIM is active, and that the device is on."
 	case undelivered:

@@ -147,7 +147,12 @@ func (t try) awaitDevice(reportDue bool) {
 	if slow := t.peer.SlowRoundTrip(); slow > 0 && reportDue {
 		wait = max(wait, slow+t.peer.ReportWait(t.message.Api.Bearer))
 	}
-	SetTimer(t.op, record.Timer_TIMER_TRIGGER, t.peer.Tx.After(wait))
+	end := t.peer.Tx.After(wait)
+	if cycle := t.peer.CycleValidity(); cycle > 0 && t.op.Api.Delivery != pb.Delivery_DELIVERY_DELIVERED {
+		// It may arrive at the end of its validity.
+		end = max(end, t.message.AcceptTime+int64(cycle+wait))
+	}
+	SetTimer(t.op, record.Timer_TIMER_TRIGGER, end)
 }
 
 // restartWait waits for the answer as if the message had just reached the device.
@@ -194,7 +199,7 @@ func (t try) awaitHeld() string {
 	if t.peer.Absent() {
 		detail = absentWords + "; " + detail
 		if op.Repeatable && !Modifies(op) && !holds(t.peer, op) {
-			end = min(end, t.peer.Tx.After(probeInterval))
+			end = min(end, t.peer.Tx.After(max(probeInterval, t.peer.CycleValidity())))
 		}
 	} else {
 		detail = "if the device is off, " + detail
@@ -254,6 +259,9 @@ func (t try) deviceIsBack() {
 func (l *Lifecycle) RepeatSoon(tx *store.Tx, op *record.Operation) {
 	t := l.tryOf(l.env.Peer(tx, op.Api.Number), op)
 	outbox.Hurry(tx, t.message)
+	if t.peer.Cycle() > 0 && !op.WaitsForHost {
+		return // another would arrive no sooner
+	}
 	if t.message != nil && t.message.Stage != record.Stage_STAGE_DONE || op.Api.Delivery == pb.Delivery_DELIVERY_DELIVERED && !op.WaitsForHost {
 		return
 	}

@@ -110,8 +110,8 @@ func (r Recipient) undelivered(m *record.Message, part *record.Awaited, report *
 		Reason: pb.Reason_REASON_NOT_DELIVERED, Permanent: modem.Delivery(report.State) == modem.Undeliverable,
 		Uncertain: report.Uncertain, Proven: settled && !report.Uncertain,
 	}
-	if !failure.Permanent && !failure.Uncertain {
-		r.MarkAbsent(min(report.Time, cmp.Or(m.ValidUntil, report.Time)))
+	if !failure.Permanent && !failure.Uncertain && !r.DeadlineWithinCycle(m) {
+		r.missed(m, report)
 	}
 	if owner := r.owners.OwnerOf(r.Peer, m); owner != nil {
 		owner.Undelivered(failure)
@@ -120,5 +120,12 @@ func (r Recipient) undelivered(m *record.Message, part *record.Awaited, report *
 	}
 	if settled {
 		r.clearInFlight(m)
+	}
+}
+
+// missed makes a device absent that a message has not reached, unless its sleep explains that.
+func (r Recipient) missed(m *record.Message, report *record.EarlyReport) {
+	if absent := r.Missed(Waited(m, report.Time)); absent {
+		r.MarkAbsent(min(report.Time, cmp.Or(m.ValidUntil, report.Time)))
 	}
 }

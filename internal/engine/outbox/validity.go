@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"time"
 
+	"github.com/lwm2msms/lwm2m-sms/codec/sms"
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/peer"
 	"github.com/lwm2msms/lwm2m-sms/internal/route"
 	"github.com/lwm2msms/lwm2m-sms/internal/settings"
@@ -31,12 +32,33 @@ func (r Recipient) setValidity(m *record.Message, bearer *route.Bearer) {
 	}
 	left := time.Duration(m.Deadline - r.Tx.After(0))
 	wanted := cmp.Or(time.Duration(m.ValidFor), left)
+	if cycle := r.CycleValidity(); m.ValidFor != 0 && m.WantReport {
+		wanted = max(wanted, min(cycle, cmp.Or(r.Settings.MaxHold, cycle)))
+	}
 	if IsHeld(m) {
 		// The report of its expiry is to come before the deadline.
 		long := (left - r.ReportWait(bearer.Name) - holdMargin).Truncate(time.Minute)
 		wanted = max(wanted, min(long, cmp.Or(r.Settings.MaxHold, long)))
 	}
 	m.SendTime, m.Validity = r.Tx.After(0), int64(max(min(wanted, left), minValidity))
+}
+
+// DeadlineWithinCycle reports whether a message's deadline left it less than its device's sleep cycle.
+func (r Recipient) DeadlineWithinCycle(m *record.Message) bool {
+	return r.Cycle() > 0 && leastValidity(time.Duration(m.Deadline-m.SendTime)) < r.Cycle()
+}
+
+// ValidWithinCycle reports whether a message may expire before its device has been reachable once.
+func (r Recipient) ValidWithinCycle(m *record.Message) bool {
+	return leastValidity(time.Duration(m.Validity)) < r.Cycle()
+}
+
+// leastValidity returns what is left of a validity period on a bearer that rounds it down.
+func leastValidity(d time.Duration) time.Duration { return sms.ValidityOf(sms.RelativeValidity(d)) }
+
+// Waited returns for how long the SMSC has had a message that failed at a time.
+func Waited(m *record.Message, failed int64) time.Duration {
+	return time.Duration(max(min(failed, m.ValidUntil)-m.AcceptTime, 0))
 }
 
 // IsHeld reports whether the SMSC is to hold a message until its deadline, rather than for one try.

@@ -36,11 +36,12 @@ func (p *Peer) MarkAbsent(until int64) {
 // MarkPresent notes that the device has spoken or has taken an SMS. It reports
 // whether an operation may have been waiting for that.
 func (p *Peer) MarkPresent() bool {
-	if r := p.Tx.Peers.Get(p.Number); r.GetAbsence() == nil && !r.GetAwaited() {
+	if r := p.Tx.Peers.Get(p.Number); r.GetAbsence() == nil && !r.GetAwaited() && r.GetCycleMissed() == 0 {
 		return false
 	}
 	r := p.Edit()
 	r.Absence, r.Awaited = nil, false
+	r.CycleMissed = 0
 	p.showAbsence(nil)
 	return true
 }

@@ -150,7 +150,7 @@ func (d dtlsMode) keepHandshake(a *record.Association, p *dtlssms.Peer) {
 // sendClientFlight sends handshake datagrams that are valid for as long as their answer is
 // awaited (RFC 7925 §A.4), or that the SMSC holds for as long as a message waits for the session.
 func (d dtlsMode) sendClientFlight(a *record.Association, datagrams [][]byte, hold record.Hold) error {
-	timeout := settings.Doubled(d.ResponseTimeout(), a.Tries+1)
+	timeout := max(settings.Doubled(d.ResponseTimeout(), a.Tries+1), d.CycleValidity())
 	for _, datagram := range datagrams {
 		m := d.newOwn(a.Frame, timeout)
 		m.WantReport, m.Hold = true, hold
