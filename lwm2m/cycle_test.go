@@ -218,6 +218,23 @@ func TestUnansweredTriggersAreACycleApart(t *testing.T) {
 	}
 }
 
+func TestWakeThatWaitsForNothingIsNotRepeatedWithinACycle(t *testing.T) {
+	napper{rig.Config{}, "S", cycle, 0}.run(t, func(t *testing.T, r *rig.Rig, _ *device.Device) {
+		r.Network.SetOff(number, true)
+		wake := func() int64 { return r.Do(rig.Wake("meter", pb.Until_UNTIL_UNSPECIFIED)) }
+		r.Expect(wake(), "sent/accepted")
+		rig.Pass(cycle - time.Minute)
+		equal(t, "detail", r.Expect(wake(), "cancelled/not_needed").Detail,
+			"not sent: the device is reachable every 3h, and has had a trigger in the cycle that ends at 2000-01-01T03:10:00Z")
+		_, err := r.WakeFleet(t.Context(), &pb.WakeFleetRequest{Endpoints: []string{"meter"}, Wake: &pb.Wake{Until: pb.Until_UNTIL_SENT}})
+		r.Must(err)
+		rig.Pass(time.Minute)
+		sentOut(t, r, 1)
+		r.Expect(wake(), "sent/accepted")
+		sentOut(t, r, 2)
+	})
+}
+
 func TestForcedWakeIgnoresTheCycle(t *testing.T) {
 	tracker(rig.Config{}, 5*time.Hour).run(t, func(t *testing.T, r *rig.Rig, _ *device.Device) {
 		rig.Pass(140 * time.Minute)
