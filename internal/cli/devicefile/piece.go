@@ -15,9 +15,11 @@ import (
 const (
 	usualPiece = 256 << 10
 	maxPiece   = 8 << 20
+	// maxWhole is the largest file that is parsed even if it cannot be cut into such pieces.
+	maxWhole = 256 << 20
 )
 
-var errLongPiece = fmt.Errorf(`more than %d MiB of YAML cannot be read in one piece; write a list in which each device starts a line with "- ", or use CSV`, maxPiece>>20)
+var errLongPiece = fmt.Errorf(`a file of more than %d MiB cannot be read in one piece; write valid JSON, or a list in which each device starts a line with "- ", or use CSV`, maxWhole>>20)
 
 // piece is a YAML document that holds some of a file's devices. It starts with
 // all that they may refer to: the text above the list, and earlier devices with an anchor.

@@ -260,7 +260,11 @@ func TestFileIsRefusedByItsSize(t *testing.T) {
 		t.Fatal(err)
 	}
 	read(path, "", Options{}).expect(t, "2 GiB", "error: is larger than 1 GiB", "")
-	readText("["+strings.Repeat(" ", maxPiece)+"]", Options{}).expect(t, "long JSON", "error: or use CSV", "")
+	path = filepath.Join(t.TempDir(), "huge.yaml")
+	if err := errors.Join(os.WriteFile(path, []byte("["+strings.Repeat(" ", maxPiece)), 0o600), os.Truncate(path, maxWhole+1)); err != nil {
+		t.Fatal(err)
+	}
+	read(path, "", Options{}).expect(t, "huge flow style", "error: or use CSV", "")
 	readText("endpoint,number\n\"a,4000\n"+strings.Repeat(strings.Repeat("x", 999)+"\n", 1100), Options{}).expect(t, "open quote", "error: line 2: a quotation mark", "")
 }
 

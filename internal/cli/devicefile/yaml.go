@@ -3,6 +3,7 @@ package devicefile
 import (
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 
@@ -18,7 +19,15 @@ func (p *pass) readYAML() {
 		p.fault(errors.New("--column is for CSV files and workbooks, and this is YAML"))
 		return
 	}
-	p.lines = textfile.NewLines(p.source.fromStart(), p.charset, maxPiece)
+	if p.isLongJSON() {
+		p.readJSON()
+		return
+	}
+	limit := maxPiece
+	if p.source.content.Size() <= maxWhole {
+		limit = math.MaxInt
+	}
+	p.lines = textfile.NewLines(p.source.fromStart(), p.charset, limit)
 	var c piece
 	for line, ok := p.lines.Next(); ok && !p.ended; line, ok = p.lines.Next() {
 		line = withoutFence(line)
@@ -29,7 +38,7 @@ func (p *pass) readYAML() {
 			c.restart()
 		}
 		c.add(pieceLine{line, p.lines.Number, startsItem})
-		if c.size > maxPiece {
+		if c.size > limit {
 			p.endAt(p.lines.Number, errLongPiece)
 		}
 	}
@@ -51,10 +60,14 @@ func (p *pass) readPiece(c *piece) {
 		p.ended = true
 	}
 	for _, item := range items {
-		d := newDraft(item.Line)
-		if !p.ended && !textfile.IsNull(item) && p.readMapping(d, "", item) && !p.skipWithoutNumber(d) {
-			p.add(d)
-		}
+		p.readItem(item)
+	}
+}
+
+func (p *pass) readItem(item *yaml.Node) {
+	d := newDraft(item.Line)
+	if !p.ended && !textfile.IsNull(item) && p.readMapping(d, "", item) && !p.skipWithoutNumber(d) {
+		p.add(d)
 	}
 }
 

@@ -32,6 +32,8 @@ type Lines struct {
 	width   int
 	maxLine int
 	err     error
+	// midLine is set after a part of a line that goes on.
+	midLine bool
 }
 
 // ErrLongLine is wrapped by the error for a line that is over the limit.
@@ -62,6 +64,24 @@ func NewLines(r io.Reader, charset encoding.Encoding, maxLine int) *Lines {
 	return l
 }
 
+// NewParts is NewLines for text whose lines may be of any length, as in JSON.
+// Next returns a long line in parts, each of which ends after a comma.
+func NewParts(r io.Reader, charset encoding.Encoding, maxPart int) *Lines {
+	const usualPart = 32 << 10
+	l := NewLines(r, charset, maxPart)
+	l.scanner.Split(func(data []byte, atEOF bool) (int, []byte, error) {
+		advance, line, err := splitLines(data, atEOF)
+		if advance > 0 || len(data) < usualPart || bytes.ContainsRune(data, '\r') {
+			return advance, line, err
+		}
+		if end := bytes.LastIndexByte(data, ',') + 1; end > 0 {
+			return end, data[:end], nil
+		}
+		return 0, nil, nil
+	})
+	return l
+}
+
 // Charset returns the character set with a name, such as windows-1250 or shift_jis.
 func Charset(name string) (encoding.Encoding, error) {
 	if Fold(name) == "utf8" {
@@ -86,7 +106,10 @@ func (l *Lines) Next() (line string, ok bool) {
 		l.err = l.endError()
 		return "", false
 	}
-	l.Number++
+	if !l.midLine {
+		l.Number++
+	}
+	l.midLine = bytes.HasSuffix(l.scanner.Bytes(), []byte(","))
 	// Files that were joined with cat or copy have a mark before each piece, and DOS ends one with ^Z.
 	line = strings.TrimRight(strings.TrimLeft(l.scanner.Text(), "\uFEFF"), "\x1A\x00")
 	if i := strings.IndexByte(line, '\r'); i >= 0 {
