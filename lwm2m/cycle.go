@@ -53,7 +53,7 @@ func forced(op *record.Operation) bool {
 // A client chooses how early it renews its registration, so only the lifetime's end is certain.
 func (c *sleepCycle) updateDue(op *record.Operation) int64 {
 	end := store.RegistrationEnd(c.device)
-	if op.Api.Spec.GetWake().GetBootstrap() || end <= c.tx.After(0) || end > c.tx.After(c.peer.Cycle()) {
+	if op.Api.Spec.GetWake().GetBootstrap() || end <= c.tx.After(0) || end > c.tx.After(peer.Cycle(c.peer)) {
 		return 0
 	}
 	waiting := slices.Concat([]*record.Operation{op},
@@ -78,7 +78,7 @@ func (c *sleepCycle) lastTriggerEnd(op *record.Operation) int64 {
 			sent = max(sent, p.LastTriggerTime, c.tx.Messages.Get(last.GetMessage()).GetAcceptTime())
 		}
 	}
-	end := sent + int64(c.peer.Cycle())
+	end := sent + int64(peer.Cycle(c.peer))
 	if sent == 0 || c.tx.Passed(end) {
 		return 0
 	}
@@ -152,7 +152,7 @@ func (c *sleepCycle) wakeWords(op *record.Operation) string {
 	if trigger := c.putOffTrigger(); trigger != nil {
 		return words + "; " + trigger.Api.Detail
 	}
-	if op.Api.DeadlineTime.AsTime().Sub(op.Api.CreateTime.AsTime()) < c.peer.Cycle() {
+	if op.Api.DeadlineTime.AsTime().Sub(op.Api.CreateTime.AsTime()) < peer.Cycle(c.peer) {
 		return words + "; " + operation.CycleWords(c.peer) + ", and the deadline is less than a cycle away"
 	}
 	return words

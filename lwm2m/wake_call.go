@@ -8,6 +8,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/operation"
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/outbox"
+	"github.com/lwm2msms/lwm2m-sms/internal/engine/peer"
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	"github.com/lwm2msms/lwm2m-sms/internal/store"
 	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
@@ -156,7 +157,7 @@ func (c wakeCall) submit(extra bool) (*record.Operation, error) {
 
 func (c wakeCall) extraValidity() time.Duration {
 	set := c.engine.settings.Load()
-	cycle := c.engine.ops.Peer(c.tx, c.device.Api.Number).CycleValidity()
+	cycle := peer.CycleValidity(c.engine.ops.Peer(c.tx, c.device.Api.Number))
 	if cycle > 0 {
 		// The time that it waits for a bearer comes off its validity.
 		cycle += minTriggerTime

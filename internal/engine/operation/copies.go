@@ -81,7 +81,7 @@ func (l *Lifecycle) TryAnswered(p *peer.Peer, op *record.Operation) {
 	elapsed, bearer := time.Duration(p.Tx.After(0)-first.AcceptTime), p.Routes.Named(first.Api.Bearer)
 	switch {
 	case first.AcceptTime == 0 || bearer == nil || !bearer.ListenedFor(elapsed):
-	case p.Cycle() > 0: // the time is the device's sleep, not the bearer's
+	case peer.Cycle(p) > 0: // the time is the device's sleep, not the bearer's
 	case len(ids) == 1 && !outbox.IsHeld(first):
 		peer.MeasureRoundTrip(p.Tx, bearer.Name, elapsed)
 	default:

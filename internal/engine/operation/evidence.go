@@ -92,7 +92,7 @@ func (t try) whenOverdue() evidence {
 
 // whenUndelivered returns what is known of a try that is reported undelivered.
 func (t try) whenUndelivered() evidence {
-	short := outbox.Waited(t.message, t.peer.Tx.After(0)) < t.peer.Cycle()
+	short := outbox.Waited(t.message, t.peer.Tx.After(0)) < peer.Cycle(t.peer)
 	if short && !t.peer.Absent() && t.op.Queue != "" {
 		return undeliveredWhileAsleep
 	}

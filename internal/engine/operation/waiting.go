@@ -148,7 +148,7 @@ func (t try) awaitDevice(reportDue bool) {
 		wait = max(wait, slow+t.peer.ReportWait(t.message.Api.Bearer))
 	}
 	end := t.peer.Tx.After(wait)
-	if cycle := t.peer.CycleValidity(); cycle > 0 && t.op.Api.Delivery != pb.Delivery_DELIVERY_DELIVERED {
+	if cycle := peer.CycleValidity(t.peer); cycle > 0 && t.op.Api.Delivery != pb.Delivery_DELIVERY_DELIVERED {
 		// It may arrive at the end of its validity.
 		end = max(end, t.message.AcceptTime+int64(cycle+wait))
 	}
@@ -199,7 +199,7 @@ func (t try) awaitHeld() string {
 	if t.peer.Absent() {
 		detail = absentWords + "; " + detail
 		if op.Repeatable && !Modifies(op) && !holds(t.peer, op) {
-			end = min(end, t.peer.Tx.After(max(probeInterval, t.peer.CycleValidity())))
+			end = min(end, t.peer.Tx.After(max(probeInterval, peer.CycleValidity(t.peer))))
 		}
 	} else {
 		detail = "if the device is off, " + detail
@@ -259,7 +259,7 @@ func (t try) deviceIsBack() {
 func (l *Lifecycle) RepeatSoon(tx *store.Tx, op *record.Operation) {
 	t := l.tryOf(l.env.Peer(tx, op.Api.Number), op)
 	outbox.Hurry(tx, t.message)
-	if t.peer.Cycle() > 0 && !op.WaitsForHost {
+	if peer.Cycle(t.peer) > 0 && !op.WaitsForHost {
 		return // another would arrive no sooner
 	}
 	if t.message != nil && t.message.Stage != record.Stage_STAGE_DONE || op.Api.Delivery == pb.Delivery_DELIVERY_DELIVERED && !op.WaitsForHost {

@@ -110,8 +110,8 @@ func (r Recipient) undelivered(m *record.Message, part *record.Awaited, report *
 		Reason: pb.Reason_REASON_NOT_DELIVERED, Permanent: modem.Delivery(report.State) == modem.Undeliverable,
 		Uncertain: report.Uncertain, Proven: settled && !report.Uncertain,
 	}
-	if !failure.Permanent && !failure.Uncertain && !r.DeadlineWithinCycle(m) {
-		r.missed(m, report)
+	if !failure.Permanent && !failure.Uncertain && !DeadlineWithinCycle(r.Peer, m) {
+		missed(r.Peer, m, report)
 	}
 	if owner := r.owners.OwnerOf(r.Peer, m); owner != nil {
 		owner.Undelivered(failure)
@@ -124,8 +124,8 @@ func (r Recipient) undelivered(m *record.Message, part *record.Awaited, report *
 }
 
 // missed makes a device absent that a message has not reached, unless its sleep explains that.
-func (r Recipient) missed(m *record.Message, report *record.EarlyReport) {
-	if absent := r.Missed(Waited(m, report.Time)); absent {
-		r.MarkAbsent(min(report.Time, cmp.Or(m.ValidUntil, report.Time)))
+func missed(p *peer.Peer, m *record.Message, report *record.EarlyReport) {
+	if absent := peer.Missed(p, Waited(m, report.Time)); absent {
+		p.MarkAbsent(min(report.Time, cmp.Or(m.ValidUntil, report.Time)))
 	}
 }

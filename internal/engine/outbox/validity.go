@@ -32,7 +32,7 @@ func (r Recipient) setValidity(m *record.Message, bearer *route.Bearer) {
 	}
 	left := time.Duration(m.Deadline - r.Tx.After(0))
 	wanted := cmp.Or(time.Duration(m.ValidFor), left)
-	if cycle := r.CycleValidity(); m.ValidFor != 0 && m.WantReport {
+	if cycle := peer.CycleValidity(r.Peer); m.ValidFor != 0 && m.WantReport {
 		wanted = max(wanted, min(cycle, cmp.Or(r.Settings.MaxHold, cycle)))
 	}
 	if IsHeld(m) {
@@ -44,13 +44,13 @@ func (r Recipient) setValidity(m *record.Message, bearer *route.Bearer) {
 }
 
 // DeadlineWithinCycle reports whether a message's deadline left it less than its device's sleep cycle.
-func (r Recipient) DeadlineWithinCycle(m *record.Message) bool {
-	return r.Cycle() > 0 && leastValidity(time.Duration(m.Deadline-m.SendTime)) < r.Cycle()
+func DeadlineWithinCycle(p *peer.Peer, m *record.Message) bool {
+	return peer.Cycle(p) > 0 && leastValidity(time.Duration(m.Deadline-m.SendTime)) < peer.Cycle(p)
 }
 
 // ValidWithinCycle reports whether a message may expire before its device has been reachable once.
-func (r Recipient) ValidWithinCycle(m *record.Message) bool {
-	return leastValidity(time.Duration(m.Validity)) < r.Cycle()
+func ValidWithinCycle(p *peer.Peer, m *record.Message) bool {
+	return leastValidity(time.Duration(m.Validity)) < peer.Cycle(p)
 }
 
 // leastValidity returns what is left of a validity period on a bearer that rounds it down.

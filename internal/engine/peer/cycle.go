@@ -14,15 +14,15 @@ import (
 const missesToAbsence = 4
 
 // Cycle returns how often the device can take an SMS, or 0 if it always can.
-func (p *Peer) Cycle() time.Duration { return p.Device.GetReachableEvery().AsDuration() }
+func Cycle(p *Peer) time.Duration { return p.Device.GetReachableEvery().AsDuration() }
 
 // CycleValidity returns the validity period that outlasts a cycle and the way to
 // the device, or 0 without a cycle. It is one that TP-VP holds, so no bearer rounds it down.
-func (p *Peer) CycleValidity() time.Duration {
-	if p.Cycle() == 0 {
+func CycleValidity(p *Peer) time.Duration {
+	if Cycle(p) == 0 {
 		return 0
 	}
-	wanted := p.Cycle() + max(p.ResponseTimeout(), MinLearnedTimeout)
+	wanted := Cycle(p) + max(p.ResponseTimeout(), MinLearnedTimeout)
 	vp := sms.RelativeValidity(wanted)
 	if sms.ValidityOf(vp) < wanted && vp < math.MaxUint8 {
 		vp++
@@ -32,8 +32,8 @@ func (p *Peer) CycleValidity() time.Duration {
 
 // Missed notes that an SMS has failed after waiting for the device for a time.
 // It reports whether the device has now been missed for longer than its sleep explains.
-func (p *Peer) Missed(waited time.Duration) bool {
-	cycle := p.Cycle()
+func Missed(p *Peer, waited time.Duration) bool {
+	cycle := Cycle(p)
 	if waited >= cycle {
 		return true
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/engine/framing"
+	"github.com/lwm2msms/lwm2m-sms/internal/engine/peer"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/dtlssms"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 	"github.com/lwm2msms/lwm2m-sms/internal/settings"
@@ -150,7 +151,7 @@ func (d dtlsMode) keepHandshake(a *record.Association, p *dtlssms.Peer) {
 // sendClientFlight sends handshake datagrams that are valid for as long as their answer is
 // awaited (RFC 7925 §A.4), or that the SMSC holds for as long as a message waits for the session.
 func (d dtlsMode) sendClientFlight(a *record.Association, datagrams [][]byte, hold record.Hold) error {
-	timeout := max(settings.Doubled(d.ResponseTimeout(), a.Tries+1), d.CycleValidity())
+	timeout := max(settings.Doubled(d.ResponseTimeout(), a.Tries+1), peer.CycleValidity(d.Peer))
 	for _, datagram := range datagrams {
 		m := d.newOwn(a.Frame, timeout)
 		m.WantReport, m.Hold = true, hold
