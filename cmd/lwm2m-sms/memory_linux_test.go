@@ -52,8 +52,8 @@ func TestHugeRequestsAreRefusedUnderAMemoryCap(t *testing.T) {
 	}
 	read := &pb.OperationSpec{Target: &pb.OperationSpec_Endpoint{Endpoint: "m"}, Action: &pb.OperationSpec_Request{Request: &pb.CoapMessage{Code: pb.Code_CODE_GET, Path: "/3/0/9"}}}
 	contains(t, call("SubmitBatch", repeated(t, &pb.SubmitBatchRequest{Specs: []*pb.OperationSpec{read}}, 1_000_000)), "InvalidArgument", "1000000 items", "grpc_max_message")
-	contains(t, call("Submit", inField(1, inField(7, make([]byte, testenv.Scale(65, 200)<<20)))), "ResourceExhausted", "vs. 67108864")
-	contains(t, call("Submit", inField(1, inField(7, make([]byte, 9<<20)))), "InvalidArgument", "an eighth of grpc_max_message")
+	contains(t, call("Submit", inField(1, inField(7, make([]byte, testenv.Scale(33, 200)<<20)))), "ResourceExhausted", "vs. 33554432")
+	contains(t, call("Submit", inField(1, inField(7, make([]byte, 5<<20)))), "InvalidArgument", "an eighth of grpc_max_message")
 	options := repeated(t, &pb.CoapMessage{Options: []*pb.CoapOption{{}}}, 1_000_000)
 	contains(t, call("Respond", inField(2, options)), "InvalidArgument", "an eighth of grpc_max_message")
 	contains(t, call("PutDevices", repeated(t, &pb.PutDevicesRequest{Devices: []*pb.Device{{}}}, 2_000_000)), "the endpoint name is missing")
@@ -83,9 +83,25 @@ func TestHugeRequestsAreRefusedUnderAMemoryCap(t *testing.T) {
 	contains(t, call("GetDevice", last), "NotFound")
 	contains(t, call("PutDevices", fleet)+call("GetDevice", last), "OK: OK")
 
+	// The largest requests that pass the limits are served too.
+	bulk := testenv.Scale(3, 31)
+	write := &pb.OperationSpec{Target: &pb.OperationSpec_Endpoint{Endpoint: "udp"}, Action: &pb.OperationSpec_Request{
+		Request: &pb.CoapMessage{Code: pb.Code_CODE_PUT, Path: "/5/0/0", Payload: make([]byte, 1<<20)},
+	}}
+	contains(t, call("PutDevices", repeated(t, &pb.PutDevicesRequest{Devices: []*pb.Device{{Endpoint: "udp"}}}, 1)), "OK")
+	contains(t, call("SubmitBatch", repeated(t, &pb.SubmitBatchRequest{Specs: []*pb.OperationSpec{write}}, bulk)), "OK")
+	contains(t, call("WakeFleet", repeated(t, &pb.WakeFleetRequest{Endpoints: []string{"urn:imei:000000000000000"}}, bulk*33_000)), "NotFound")
+	large := &pb.ImportDevicesRequest{Step: pb.ImportStep_IMPORT_STEP_CHECK}
+	for i := range bulk * 17 {
+		d := &pb.Device{Endpoint: fmt.Sprint("large", i)}
+		d.ProtoReflect().SetUnknown(inField(1000, make([]byte, 60<<10)))
+		large.Devices = append(large.Devices, &pb.ImportedDevice{Device: d})
+	}
+	contains(t, call("ImportDevices", repeated(t, large, 1)), "OK")
+
 	web := caller{t, server, server.await(&server.stderr, `url=(http\S+)\n`)[1], "all-s3cret", &http.Client{Timeout: patience}}
 	contains(t, web.refused(http.StatusRequestEntityTooLarge, "TOO_LARGE", "POST /v1/devices", `{"devices":[`+strings.Repeat("{},", 1_300_000)+`{}]}`), "http_max_body")
-	web.refused(http.StatusBadRequest, "INVALID_ARGUMENT", "POST /v1/devices", `{"devices":[`+strings.Repeat("{},", testenv.Scale(20_000, 349_000))+`{}]}`)
+	web.refused(http.StatusBadRequest, "INVALID_ARGUMENT", "POST /v1/devices", `{"devices":[`+strings.Repeat("{},", testenv.Scale(20_000, 209_000))+`{}]}`)
 	web.refused(http.StatusNotFound, "NOT_FOUND", "POST /v1/operations", `{"endpoint":"nobody","request":{"code":"CODE_PUT","text":"\"`+strings.Repeat("{", 400_000)+`"}}`)
 }
 

@@ -33,7 +33,7 @@ const (
 func HeedMemoryLimit() {
 	if limit := dataLimit(); limit > 0 && os.Getenv("GOMEMLIMIT") == "" {
 		// Stacks, SQLite's cache and the gaps in the heap count against the limit too.
-		debug.SetMemoryLimit(limit * 2 / 5)
+		debug.SetMemoryLimit(limit / 3)
 	}
 }
 
@@ -50,7 +50,8 @@ func messageLimit(setting int) int {
 	case setting > 0:
 		return setting
 	case memory > 0:
-		return int(min(maxMessage, memory/8))
+		// While it is decoded, a request is in memory three times, beside its lists as they grow.
+		return int(min(maxMessage, memory/16))
 	}
 	return maxMessage
 }
@@ -99,7 +100,7 @@ func (l requestLimits) intercept(ctx context.Context, request any, _ *grpc.Unary
 	if err != nil {
 		return nil, err
 	}
-	if _, ok := m.(*pb.PutDevicesRequest); ok && w.overhead > min(manyDevices, l.limit) {
+	if _, ok := m.(*pb.PutDevicesRequest); ok && len(data)+w.overhead > manyDevices {
 		return l.putDevices(ctx, data)
 	}
 	if err := l.decode(m, data, w); err != nil {

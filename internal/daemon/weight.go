@@ -12,6 +12,8 @@ const (
 	messageOverhead = 48
 	fieldOverhead   = 16
 	numberOverhead  = 8
+	// textOverhead allows for the copies that a growing list leaves behind.
+	textOverhead = 32
 )
 
 // maxDepth is beyond the nesting of any request.
@@ -87,10 +89,8 @@ func eachField(message protoreflect.MessageDescriptor, data []byte, depth int, v
 // overheadOf returns what a value with a length takes beside its content.
 func overheadOf(field protoreflect.FieldDescriptor, content []byte, depth int) (int, error) {
 	switch kind := field.Kind(); {
-	case kind == protoreflect.StringKind:
-		return fieldOverhead, nil
-	case kind == protoreflect.BytesKind:
-		return fieldOverhead + numberOverhead, nil
+	case kind == protoreflect.StringKind || kind == protoreflect.BytesKind:
+		return textOverhead, nil
 	case kind != protoreflect.MessageKind:
 		return numberOverhead * len(content), nil // packed numbers, of a byte or more each
 	case depth == maxDepth:

@@ -242,7 +242,7 @@ func TestCommittedImportComesBeforeLaterCallsAndOutlivesARestart(t *testing.T) {
 		_, err = s.DeleteDevice(ctx, &pb.DeleteDeviceRequest{Device: fleetName(manyDevices - 1)})
 		r.Must(err)
 		cancel()
-		<-ended
+		same(t, "the end of the call", <-ended, context.Canceled)
 		r.Must(s.Close())
 
 		r.Start()

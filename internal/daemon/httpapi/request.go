@@ -36,9 +36,9 @@ func (a *api) readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 	case err != nil:
 		return nil, refusal.Invalid("the body could not be read: %v", err)
 	}
-	// Three bytes can become an empty message of a few hundred. No valid body has them as densely as this.
-	if n, most := countObjects(body), max(a.MaxBody/12, 10_000); n > most {
-		return nil, refusal.New(pb.Reason_REASON_TOO_LARGE, "the body has %d JSON objects; the most is %d, one for each 12 bytes of http_max_body", n, most)
+	// Three bytes can become an empty message of a few hundred. Even a device with only a short name takes 20.
+	if n, most := countObjects(body), max(a.MaxBody/20, 10_000); n > most {
+		return nil, refusal.New(pb.Reason_REASON_TOO_LARGE, "the body has %d JSON objects; the most is %d, one for each 20 bytes of http_max_body", n, most)
 	}
 	// Some Windows programs begin a text with a byte order mark.
 	return bytes.TrimPrefix(body, []byte("\uFEFF")), nil
