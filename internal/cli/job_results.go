@@ -120,7 +120,7 @@ func (o *jobOutput) printResults(ctx context.Context, con *console, api pb.Gatew
 	rows := o.rows(con, "ENDPOINT", "NUMBER", "STATE", "CODE", "RESULT")
 	err := o.eachResult(ctx, con, api, job, failedOnly, func(result *pb.JobResult) error {
 		row := rowOf(result)
-		words := row.Detail + textIf(row.MayHaveTakenEffect, "; it may have taken effect")
+		words := row.Detail + textIf(row.MayHaveTakenEffect && changesDevices(job), "; it may have taken effect")
 		if m := result.Response; m != nil {
 			words = cmp.Or(payload.Summary(m.Values), row.Value, strings.TrimSpace(strings.TrimPrefix(codeText(m.Code), row.Code)))
 		}
@@ -130,6 +130,12 @@ func (o *jobOutput) printResults(ctx context.Context, con *console, api pb.Gatew
 		return err
 	}
 	return rows.flush()
+}
+
+// changesDevices reports whether it matters that a job's operation may have taken effect.
+func changesDevices(job *pb.Job) bool {
+	code := job.Spec.GetOperation().GetRequest().GetCode()
+	return code != pb.Code_CODE_GET && code != pb.Code_CODE_FETCH
 }
 
 func isWake(job *pb.Job) bool { return job.Spec.GetOperation().GetWake() != nil }

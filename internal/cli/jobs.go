@@ -139,7 +139,7 @@ func cancelJob(ctx context.Context, con *console, api pb.GatewayServiceClient, n
 	c := r.Job.Counts
 	con.printf("job %s is cancelled: %s%s%s", name, outcomes(r.Job),
 		textIf(!r.Job.Done, fmt.Sprintf(", %d being cancelled", c.Waiting+c.InProgress)),
-		textIf(c.MayHaveTakenEffect > 0, fmt.Sprintf("; %d had gone out without an answer, and may still take effect", c.MayHaveTakenEffect)))
+		textIf(c.MayHaveTakenEffect > 0 && changesDevices(r.Job), fmt.Sprintf("; %d had gone out without an answer, and may still take effect", c.MayHaveTakenEffect)))
 	return r.Job, nil
 }
 

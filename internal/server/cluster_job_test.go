@@ -3,7 +3,10 @@
 package server_test
 
 import (
+	"context"
 	"fmt"
+	"net"
+	"sync/atomic"
 	"testing"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/route"
@@ -36,4 +39,37 @@ func testAJobGoesOnAtAnyInstance(t *testing.T, url string) {
 			t.Errorf("%s was sent %d triggers", d.Endpoint, n)
 		}
 	}
+}
+
+func testAJobTakesFewRoundTrips(t *testing.T, url string) {
+	const devices = 1000
+	var trips atomic.Int64
+	r := beside(t, hub(t, url), route.Bearer{Name: "link", Sender: rig.Number, Rate: 0.001})
+	r.Config.DialStore = func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := new(net.Dialer).DialContext(ctx, network, address)
+		return tripCounter{conn, &trips, new(atomic.Bool)}, err
+	}
+	r.Restart()
+	spec := &pb.JobSpec{Operation: &pb.OperationSpec{Action: rig.Request("", pb.Code_CODE_GET, "/3/0/9", "").Action}, Rate: 1e6}
+	var all []*pb.Device
+	for i := range devices {
+		all = append(all, &pb.Device{Endpoint: fmt.Sprint("d", i), Number: fmt.Sprint("+1510556", 1000+i)})
+		spec.Devices = append(spec.Devices, []string{all[i].Endpoint, all[i].Number}[i%2])
+	}
+	r.Provision(all...)
+	before := trips.Load()
+	few := func(_ any, err error) {
+		t.Helper()
+		r.Must(err)
+		took := trips.Load() - before
+		before += took
+		t.Logf("%d round trips", took)
+		if took > devices/5 {
+			t.Error("those are too many")
+		}
+	}
+	few(r.PlanJob(t.Context(), &pb.PlanJobRequest{Spec: spec, PageSize: devices}))
+	few(r.CreateJob(t.Context(), &pb.CreateJobRequest{Name: "night", Spec: spec}))
+	few(r.ListJobResults(t.Context(), &pb.ListJobResultsRequest{Name: "night", PageSize: devices}))
+	few(r.CancelJob(t.Context(), &pb.CancelJobRequest{Name: "night"}))
 }

@@ -88,6 +88,7 @@ func TestInstancesOnPostgres(t *testing.T) {
 		"ANewBearerTakesWaitingMessages":    testANewBearerTakesWaitingMessages,
 		"OnlyLinksThatAreAlikeShareAName":   testOnlyLinksThatAreAlikeShareAName,
 		"AJobGoesOnAtAnyInstance":           testAJobGoesOnAtAnyInstance,
+		"AJobTakesFewRoundTrips":            testAJobTakesFewRoundTrips,
 		"OSCOREGoesOnAtAnyInstance":         testOSCOREGoesOnAtAnyInstance,
 		"DTLSGoesOnAtAnyInstance":           testDTLSGoesOnAtAnyInstance,
 		"AThousandDevicesTakeFewRoundTrips": testAThousandDevicesTakeFewRoundTrips,

@@ -93,17 +93,20 @@ func (s *Server) namedDevices(tx *store.Tx, names []string, token string, size i
 	if err != nil {
 		return nil, "", err
 	}
-	for i := from; i < int64(len(names)); i++ {
-		if len(devices) == size {
-			return devices, formatToken(i), nil
-		}
+	first := int(min(from, int64(len(names))))
+	end := min(first+size, len(names))
+	store.PrefetchEach(tx, names[first:end], func(name string) { _, _ = s.engine.Device(tx, name) })
+	for i := first; i < end; i++ {
 		d, err := s.engine.Device(tx, names[i])
 		if err != nil {
-			return nil, "", refusal.AtIndex(err, int(i))
+			return nil, "", refusal.AtIndex(err, i)
 		}
 		devices = append(devices, d)
 	}
-	return devices, "", nil
+	if end < len(names) {
+		next = formatToken(int64(end))
+	}
+	return devices, next, nil
 }
 
 // PlanJob implements the API.
@@ -114,6 +117,7 @@ func (s *Server) PlanJob(ctx context.Context, req *pb.PlanJobRequest) (*pb.PlanJ
 	}
 	return view(ctx, s, func(tx *store.Tx) (*pb.PlanJobResponse, error) {
 		devices, next, err := s.jobDevices(tx, req.Spec, store.Devices.Matching, req.PageToken, pageSize(req.PageSize))
+		store.PrefetchEach(tx, devices, func(d *record.Device) { s.sms.LookUp(tx, d.Api.Number) })
 		r := &pb.PlanJobResponse{NextPageToken: next}
 		for _, d := range withoutRepeats(devices, map[string]bool{}, req.Spec) {
 			r.Devices = append(r.Devices, lwm2m.Jobs(s.engine).Plan(tx, spec, d))

@@ -43,7 +43,7 @@ func (r *Runner) CancelDevice(tx *store.Tx, job *record.Job, endpoint string) bo
 		run.counts.Cancelled++
 	case stage == stageRetry:
 		run.move(result, outcome(result.Api))
-	case stage == stageInProgress, stage == stageAway:
+	case inProgress(stage):
 		r.operations.Cancel(tx, tx.Operations.Get(result.Api.OperationId))
 	default:
 		return false

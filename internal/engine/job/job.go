@@ -208,7 +208,7 @@ func (r run) step() {
 
 func (r run) cancelOperations() {
 	for _, stage := range []record.JobStage{stageInProgress, stageAway} {
-		for _, result := range r.tx.JobResults.InStage(stage, r.job.Id, 0, rowsPerStep) {
+		for _, result := range withOperations(r.tx, r.tx.JobResults.InStage(stage, r.job.Id, 0, rowsPerStep)) {
 			r.operations.Cancel(r.tx, r.tx.Operations.Get(result.Api.OperationId))
 		}
 	}

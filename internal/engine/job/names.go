@@ -20,6 +20,14 @@ func nameAt(tx *store.Tx, job *record.Job, position int64) string {
 	return tx.JobLists.Get(listKey(job, position)).Endpoints[position%store.NamesPerList]
 }
 
+// namesFrom returns up to n names from a position on.
+func namesFrom(tx *store.Tx, job *record.Job, from, n int64) (names []string) {
+	for position := from; position < min(from+n, job.Api.Counts.Devices); position++ {
+		names = append(names, nameAt(tx, job, position))
+	}
+	return names
+}
+
 // appendNames stores names after the job's last. The caller counts them.
 func appendNames(tx *store.Tx, job *record.Job, endpoints []string) {
 	job.Sorted = job.Api.Counts.Devices == 0 && slices.IsSorted(endpoints)

@@ -3,6 +3,7 @@ package job
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
@@ -41,11 +42,16 @@ func (r run) inWindow() (open bool, left time.Duration) {
 	return open, change.Sub(now)
 }
 
-// full reports whether the cap lets no further device start.
-func (r run) full() bool {
+// freePlaces returns how many more devices the cap lets start.
+func (r run) freePlaces() int64 {
 	places := int64(r.spec.GetMaxInProgress())
-	return places > 0 && r.counts.InProgress-r.counts.Away >= places
+	if places == 0 {
+		return math.MaxInt64
+	}
+	return places - (r.counts.InProgress - r.counts.Away)
 }
+
+func (r run) full() bool { return r.freePlaces() <= 0 }
 
 // startDevices starts the devices whose turn has come. Those that are retried go first.
 func (r run) startDevices() {
@@ -57,6 +63,7 @@ func (r run) startDevices() {
 	// Turns that passed while the job or the gateway stood still are not made up for.
 	job.NextTurn = max(job.NextTurn, r.tx.After(-2*stepTime))
 	job.NextStep = r.tx.After(stepTime)
+	r.lookUpStarts()
 	for range startsPerStep {
 		if job.Api.State != running || r.counts.Waiting == 0 || r.full() || !r.tx.Passed(job.NextTurn) {
 			return
@@ -128,7 +135,7 @@ func (r run) review() {
 		return
 	}
 	r.job.NextReview = r.tx.After(reviewTime)
-	for _, result := range r.tx.JobResults.InStage(stageInProgress, r.job.Id, 0, largestCap) {
+	for _, result := range withOperations(r.tx, r.tx.JobResults.InStage(stageInProgress, r.job.Id, 0, largestCap)) {
 		r.checkAway(result, r.tx.Operations.Get(result.Api.OperationId))
 	}
 }

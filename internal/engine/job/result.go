@@ -20,6 +20,8 @@ const (
 	stageSucceeded  = record.JobStage_JOB_STAGE_SUCCEEDED
 )
 
+func inProgress(stage record.JobStage) bool { return stage == stageInProgress || stage == stageAway }
+
 // change is the only writer of a result's stage and outcome, so that the job's counts are always the sum of its results.
 func (r run) change(result *record.JobResult, edit func()) {
 	r.count(result, -1)
@@ -43,8 +45,8 @@ func (r run) count(result *record.JobResult, n int64) {
 	}
 	stage, unknown := result.Stage, api.State == pb.OperationState_OPERATION_STATE_UNKNOWN
 	add(&c.Waiting, stage == stageRetry)
-	add(&c.InProgress, stage == stageInProgress || stage == stageAway)
-	add(&r.tx.EditMeta().InJobs, stage == stageInProgress || stage == stageAway)
+	add(&c.InProgress, inProgress(stage))
+	add(&r.tx.EditMeta().InJobs, inProgress(stage))
 	add(&c.Away, stage == stageAway)
 	add(&c.Succeeded, stage == stageSucceeded)
 	add(&c.Failed, stage == stageFailed && !unknown)
@@ -153,10 +155,13 @@ type Result struct {
 
 // Results returns up to limit of a job's results, from a position on.
 func Results(tx *store.Tx, job *record.Job, from int64, limit int) (results []Result) {
-	for _, stored := range tx.JobResults.List(job.Id, from, limit) {
+	for _, stored := range withOperations(tx, tx.JobResults.List(job.Id, from, limit)) {
 		results = append(results, current(tx, stored))
 	}
-	for position := max(from, job.Started); position < job.Api.Counts.Devices && len(results) < limit; position++ {
+	from = max(from, job.Started)
+	names := namesFrom(tx, job, from, int64(limit-len(results)))
+	store.PrefetchEach(tx, names, func(endpoint string) { tx.Devices.Get(endpoint) })
+	for position := from; position < from+int64(len(names)); position++ {
 		results = append(results, Result{position, withoutTurn(tx, job, position)})
 	}
 	return results

@@ -56,6 +56,7 @@ func finish(t *testing.T, folder string, config rig.Config) {
 		r.Start()
 
 		r.checkHealthCounts()
+		batch := r.repeatFleetWake()
 		r.nudgeUnsettled()
 		r.checkConsumer()
 		r.answerTalker(phone)
@@ -67,6 +68,7 @@ func finish(t *testing.T, folder string, config rig.Config) {
 		r.checkOperations(events)
 		r.checkEvents(events)
 		r.checkFleet(triggers)
+		r.checkBatch(batch, "0 0 3 0")
 		for _, c := range cases {
 			if c.pfod() {
 				r.checkPfod(c)
@@ -120,6 +122,25 @@ func (r *resumed) watchFleet() [][]time.Time {
 		r.Must(err)
 	}
 	return times
+}
+
+// repeatFleetWake repeats the call that made the fixture's batch, as a host may after the upgrade. It returns the batch's name.
+func (r *resumed) repeatFleetWake() string {
+	list, err := r.ListOperations(r.t.Context(), &pb.ListOperationsRequest{Device: fleet[2].Endpoint})
+	r.Must(err)
+	batch := list.Operations[0].Batch
+	r.checkBatch(batch, "2 0 1 0")
+	_, err = r.WakeFleet(r.t.Context(), &pb.WakeFleetRequest{Batch: batch, EndpointPrefix: new("fleet-"), Wake: &pb.Wake{Until: pb.Until_UNTIL_SENT}})
+	r.Must(err)
+	return batch
+}
+
+func (r *resumed) checkBatch(batch, want string) {
+	b, err := r.GetBatch(r.t.Context(), &pb.GetBatchRequest{Batch: batch})
+	r.Must(err)
+	if got := fmt.Sprint(b.Queued, b.Running, b.Succeeded, b.Failed); got != want {
+		r.t.Errorf("the batch has %s queued, running, succeeded and failed triggers, want %s", got, want)
+	}
 }
 
 func (r *resumed) checkFleet(times [][]time.Time) {
