@@ -51,6 +51,7 @@ func (b *jobsBench) Run(r *run) error {
 	}
 	small, large := results[0], results[1]
 	r.report("time_growth", (large.accept+large.acceptList+large.cancel).Seconds()/(small.accept+small.acceptList+small.cancel).Seconds(), "the target is 10 or less")
+	r.report("cpu_growth", large.cpu.Seconds()/max(small.cpu.Seconds(), 0.01), "the same by processor time, which a busy machine disturbs less")
 	r.report("memory_growth", large.peakMB/small.peakMB, "the target is 10 or less")
 	return b.readIntoCSV(r)
 }
