@@ -148,25 +148,6 @@ func (s *Server) filter(tx *store.Tx, name string) (endpoint, number string, err
 	return d.GetApi().GetEndpoint(), number, err
 }
 
-// ListOperations implements the API.
-func (s *Server) ListOperations(ctx context.Context, req *pb.ListOperationsRequest) (*pb.ListOperationsResponse, error) {
-	return view(ctx, s, func(tx *store.Tx) (*pb.ListOperationsResponse, error) {
-		after, tokenErr := idToken(req.PageToken)
-		endpoint, number, err := s.filter(tx, req.Device)
-		if err := cmp.Or(tokenErr, err); err != nil {
-			return nil, err
-		}
-		r, size := &pb.ListOperationsResponse{}, pageSize(req.PageSize)
-		found := tx.Operations.List(endpoint, number, req.IncludeDone, after, size+1)
-		complete := withText
-		if req.IncludeValues {
-			complete = s.withValues
-		}
-		r.Operations, r.NextPageToken = page(found, size, func(op *record.Operation) *pb.Operation { return complete(op.Api) }, byID)
-		return r, nil
-	})
-}
-
 // CancelOperation implements the API.
 func (s *Server) CancelOperation(_ context.Context, req *pb.CancelOperationRequest) (*pb.CancelOperationResponse, error) {
 	return update(s, func(tx *store.Tx) (*pb.CancelOperationResponse, error) {

@@ -21,6 +21,9 @@ import (
 func (s *Server) GetTimeline(ctx context.Context, req *pb.GetTimelineRequest) (*pb.GetTimelineResponse, error) {
 	return view(ctx, s, func(tx *store.Tx) (*pb.GetTimelineResponse, error) {
 		d, number, err := s.engine.Find(tx, req.Device)
+		if err != nil && len(strangerEntries(tx, req.Device)) > 0 {
+			number, err = req.Device, nil // a sender with a name in place of a number
+		}
 		if err != nil {
 			return nil, err
 		}
@@ -30,7 +33,8 @@ func (s *Server) GetTimeline(ctx context.Context, req *pb.GetTimelineRequest) (*
 			messages = tx.Messages.Latest(number, limit)
 		}
 		// Within one commit the order is the cause's: an SMS in, what it did, an SMS out.
-		var in, out []*pb.TimelineEntry
+		var out []*pb.TimelineEntry
+		in := strangerEntries(tx, number)
 		for _, m := range slices.Backward(messages) {
 			if m.Api.Inbound {
 				in = append(in, messageEntry(m))
@@ -53,9 +57,35 @@ func (s *Server) GetTimeline(ctx context.Context, req *pb.GetTimelineRequest) (*
 		entries := append(in, out...)
 		slices.SortStableFunc(entries, func(a, b *pb.TimelineEntry) int { return a.Time.AsTime().Compare(b.Time.AsTime()) })
 		return &pb.GetTimelineResponse{
-			Device: d.GetApi(), WaitingFor: s.engine.WaitingFor(tx, endpoint, number), Entries: entries[max(0, len(entries)-limit):],
+			Device: d.GetApi(), WaitingFor: s.waitingFor(tx, endpoint, number), Entries: entries[max(0, len(entries)-limit):],
 		}, nil
 	})
+}
+
+// waitingFor adds to the queues' account the operations that are in no queue, such as a plain SMS.
+func (s *Server) waitingFor(tx *store.Tx, endpoint, number string) string {
+	const shown = 5
+	var lines []string
+	for _, op := range tx.Operations.List(endpoint, number, false, 0, maxPageSize) {
+		if op.Queue == "" && len(lines) < shown {
+			lines = append(lines, fmt.Sprintf("%s %d: %s", title(op.Api), op.Api.Id, op.Api.Detail))
+		}
+	}
+	if queues := s.engine.WaitingFor(tx, endpoint, number); queues != "" {
+		lines = slices.Insert(lines, 0, queues)
+	}
+	return strings.Join(lines, "; ")
+}
+
+// strangerEntries returns those of the last SMS from strangers that came from a number.
+func strangerEntries(tx *store.Tx, number string) (entries []*pb.TimelineEntry) {
+	for _, m := range tx.Meta().Dropped.LastStrangers {
+		if number != "" && m.Number == number {
+			m.Detail = "dropped, since the sender was no known device and did not match the setting allow"
+			entries = append(entries, messageEntry(&record.Message{Api: m}))
+		}
+	}
+	return entries
 }
 
 // operationsOf returns a device's latest operations in order. Those of a bare
