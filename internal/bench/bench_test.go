@@ -51,6 +51,7 @@ func TestEachBenchmarkReportsItsFigures(t *testing.T) {
 			command:  "fleet --devices 300 --wake 30",
 			positive: "rss_mb start_s growth store_mb status_ms list_ms", ratio: [3]string{"growth", "operation_us", "small_operation_us"},
 		},
+		{command: "pages --devices 300 --rounds 1", positive: "slowest_ms search_number_ms status_ms", present: "slowest_cpu_ms"},
 		{
 			command:  "import --devices 1000",
 			positive: "import_s rss_mb call_ms worst_call_ms", present: "gateway_cpu_s command_rss_mb",
@@ -88,7 +89,7 @@ func TestEachBenchmarkReportsItsFigures(t *testing.T) {
 			if c.ratio[0] == "" {
 				return
 			}
-			if want := figures[c.ratio[1]] / figures[c.ratio[2]]; math.Abs(figures[c.ratio[0]]-want) > 0.01+want/100 {
+			if want := figures[c.ratio[1]] / figures[c.ratio[2]]; c.ratio[0] != "" && math.Abs(figures[c.ratio[0]]-want) > 0.01+want/100 {
 				t.Errorf("%s is not %v in %v", c.ratio[0], want, figures)
 			}
 		})

@@ -45,6 +45,7 @@ type options struct {
 	Fleet  fleetBench  `cmd:"" help:"Queue an operation for each device of a fleet, then wake and drain some."`
 	Import importBench `cmd:"" help:"Import a file of devices, and time other calls meanwhile."`
 	Jobs   jobsBench   `cmd:"" help:"Accept and cancel jobs of two sizes, and read a simulated fleet into a CSV file."`
+	Pages  pagesBench  `cmd:"" help:"Fetch the pages, with their filters and searches, of a large fleet."`
 	Steady steadyBench `cmd:"" help:"Watch the store's size under a steady load."`
 }
 
