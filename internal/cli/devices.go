@@ -53,22 +53,12 @@ func (c *devicesListCmd) Run(ctx context.Context, con *console) error {
 		object:   func(d *pb.Device) any { return plain(d.ProtoReflect()) },
 		headings: []string{"ENDPOINT", "NUMBER", "BINDING", "SECURITY", "REGISTRATION", "PRESENCE", "LAST HEARD", "HEALTH"},
 		row: func(d *pb.Device) []string {
-			return []string{d.Endpoint, d.Number, bindingOf(d), modeOf(d), d.Registration.GetLocation(), presenceOf(d), when(d.HeardTime), healthOf(d)}
+			return []string{d.Endpoint, d.Number, bindingOf(d), modeOf(d), d.Registration.GetLocation(), flat.Presence(d), when(d.HeardTime), healthOf(d)}
 		},
 	})
 }
 
 func bindingOf(d *pb.Device) string { return cmp.Or(d.Registration.GetBinding(), d.Binding) }
-
-func presenceOf(d *pb.Device) string {
-	switch {
-	case d.AbsentTime != nil:
-		return "absent"
-	case flat.OnlyAssumedAwake(d):
-		return "unknown"
-	}
-	return flat.Name(d.Presence)
-}
 
 // healthOf returns a device's health with its time and the reason of its failure.
 func healthOf(d *pb.Device) string {
@@ -170,7 +160,7 @@ func describeDevice(t table, d *pb.Device) {
 		paths = append(paths, flat.ObjectPaths(o)...)
 	}
 	t.namedValue("objects", strings.Join(paths, " ")+textIf(d.ObjectsTruncated, " and more"))
-	t.namedValue("presence", presenceOf(d)+textIf(d.AbsentTime != nil, " since "+when(d.AbsentTime)+": it is off or out of coverage"))
+	t.namedValue("presence", flat.Presence(d)+textIf(d.AbsentTime != nil, " since "+when(d.AbsentTime)+": it is off or out of coverage"))
 	t.namedValue("last heard", cmp.Or(when(d.HeardTime), "never"))
 }
 

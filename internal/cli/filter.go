@@ -21,17 +21,11 @@ func (f *filterFlags) filter() (*pb.DeviceFilter, error) {
 	if f.Prefix == "" && strings.TrimSpace(f.Search) == "" && len(f.Label)+len(f.Health) == 0 {
 		return nil, nil
 	}
-	filter := &pb.DeviceFilter{Prefix: f.Prefix, Search: f.Search, Labels: map[string]string{}}
-	for _, label := range f.Label {
-		key, value, ok := strings.Cut(label, "=")
-		if !ok {
-			return nil, fmt.Errorf("--label %q is not written as KEY=VALUE", label)
-		}
-		if earlier, twice := filter.Labels[key]; twice && earlier != value {
-			return nil, fmt.Errorf("--label gives %q two values, and no device has both", key)
-		}
-		filter.Labels[key] = value
+	labels, err := inventory.ParseLabels(f.Label)
+	if err != nil {
+		return nil, fmt.Errorf("--label: %w", err)
 	}
+	filter := &pb.DeviceFilter{Prefix: f.Prefix, Search: f.Search, Labels: labels}
 	for _, word := range f.Health {
 		health := pb.Health_value["HEALTH_"+strings.ToUpper(strings.ReplaceAll(word, "-", "_"))]
 		if health == 0 {

@@ -11,6 +11,7 @@ import (
 	"google.golang.org/grpc/test/bufconn"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/daemon/httpapi"
+	"github.com/lwm2msms/lwm2m-sms/internal/daemon/web"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
@@ -33,17 +34,16 @@ func (a *access) permitHTTPAPI(address string) error {
 	return nil
 }
 
-// withHTTPAPI adds the HTTP API to the pages. Its calls reach the engine through
-// a gRPC server in memory, which has the access rules of every other.
-func (d *daemon) withHTTPAPI(pages http.Handler) http.Handler {
+// dialSelf connects the HTTP API and the pages' actions to the engine, through
+// a gRPC server in memory that has the access rules of every other.
+func (d *daemon) dialSelf() (*grpc.ClientConn, error) {
 	l := bufconn.Listen(256 << 10)
 	conn, err := grpc.NewClient("passthrough:///gateway",
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return l.DialContext(ctx) }),
 		grpc.WithTransportCredentials(insecure.NewCredentials()),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxMessage)))
 	if err != nil {
-		d.end(ending{why: "the HTTP API failed", err: err})
-		return pages
+		return nil, err
 	}
 	s := d.newGRPCServer(d.access.serverOptions()...)
 	pb.RegisterGatewayServiceServer(s, d.engine)
@@ -51,11 +51,25 @@ func (d *daemon) withHTTPAPI(pages http.Handler) http.Handler {
 		stopGRPC(s)
 		conn.Close()
 	})
+	return conn, nil
+}
+
+// withHTTPAPI returns the HTTP API, and beside it the pages with their actions.
+func (d *daemon) withHTTPAPI(access web.Access) http.Handler {
+	conn, err := d.dialSelf()
+	if err != nil {
+		d.end(ending{why: "the HTTP API failed", err: err})
+		return http.NotFoundHandler()
+	}
+	access.Actions = &web.Actions{Client: pb.NewGatewayServiceClient(conn), Allowed: func(header string) bool {
+		_, err := d.access.identify(header, methodScopes[pb.GatewayService_Submit_FullMethodName])
+		return err == nil
+	}}
 	return httpapi.Handler(httpapi.Config{
 		Gateway: conn, MaxBody: d.config.HTTPMaxBody, ReadTimeout: d.config.HTTPReadTimeout,
 		Authenticate: func(r *http.Request) error {
 			_, err := d.access.admit(r.Context(), "", r.Header.Get("Authorization"))
 			return err
 		},
-	}, pages)
+	}, web.Handler(d.engine, d.watchers.metrics, access))
 }

@@ -57,15 +57,15 @@ func (d *daemon) closeWatchers() {
 // serveHTTP serves the metrics, the pages and the HTTP API on l, under the access rules.
 func (d *daemon) serveHTTP(l net.Listener) {
 	on, tcp := d.access.rules.Load().kinds(), l.Addr().Network() == "tcp"
+	access := web.Access{Authorize: d.access.authorize, LoopbackOnly: tcp && !on.tokens && !on.certificates}
 	s := &http.Server{
-		Handler: web.Handler(d.engine, d.watchers.metrics,
-			web.Access{Authorize: d.access.authorize, LoopbackOnly: tcp && !on.tokens && !on.certificates}),
+		Handler:     web.Handler(d.engine, d.watchers.metrics, access),
 		ReadTimeout: 30 * time.Second, WriteTimeout: time.Minute, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 << 10,
 		// A stranger's failed handshake is no news.
 		ErrorLog: slog.NewLogLogger(d.log.Handler(), slog.LevelDebug),
 	}
 	if d.config.HTTPAPI {
-		s.Handler = d.withHTTPAPI(s.Handler)
+		s.Handler = d.withHTTPAPI(access)
 		s.ReadHeaderTimeout = d.config.HTTPReadTimeout
 	}
 	url := addressOf(l)

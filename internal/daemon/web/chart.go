@@ -2,6 +2,7 @@ package web
 
 import (
 	"fmt"
+	"strings"
 	"time"
 
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
@@ -25,7 +26,9 @@ type column struct {
 	X, Width, Middle float64
 	// Label goes under the axis, and Tip shows on hovering.
 	Label, Tip string
-	Bars       []bar
+	// Minor labels are left out on a narrow screen.
+	Minor bool
+	Bars  []bar
 }
 
 type bar struct {
@@ -79,6 +82,7 @@ func draw(title string, width float64, count int, data func(i int) (label, tip s
 	for i := range count {
 		col := column{X: plotLeft + (float64(i)+0.14)*pitch, Width: 0.72 * pitch, Middle: plotLeft + (float64(i)+0.5)*pitch}
 		col.Label, col.Tip, stacks[i] = data(i)
+		col.Minor = strings.Contains(col.Label, ":")
 		var total int64
 		for _, n := range stacks[i] {
 			total += n

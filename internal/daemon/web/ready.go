@@ -44,13 +44,18 @@ func (r *readiness) check(ctx context.Context) []string {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), storeTimeout)
 	defer cancel()
 	r.faults = []string{storeFault}
-	if r.gateway.ProbeStore(ctx) == nil {
-		if status, err := r.gateway.GetStatus(ctx, &pb.GetStatusRequest{}); err == nil {
-			r.faults = faults(status)
-		}
+	if status, err := ask(ctx, r.statusAfterWrite, &pb.GetStatusRequest{}); err == nil {
+		r.faults = faults(status)
 	}
 	r.until = time.Now().Add(readyFor)
 	return r.faults
+}
+
+func (r *readiness) statusAfterWrite(ctx context.Context, req *pb.GetStatusRequest) (*pb.GetStatusResponse, error) {
+	if err := r.gateway.ProbeStore(ctx); err != nil {
+		return nil, err
+	}
+	return r.gateway.GetStatus(ctx, req)
 }
 
 // faults returns why a gateway cannot take work.

@@ -43,7 +43,7 @@ func TestReleasedMetricsHold(t *testing.T) {
 
 func TestReleasedRoutesHold(t *testing.T) {
 	// A ServeMux does not list its routes. Add a new one here, so that the next release's snapshot has it.
-	paths := []string{"/", "/devices", "/timeline?device=meter-1", "/metrics", "/healthz", "/readyz", "/style.css", "/icon.svg"}
+	paths := []string{"/", "/devices", "/timeline?device=meter-1", "/metrics", "/healthz", "/readyz", "/style.css", "/icon.svg", "/operations", "/jobs", "/refresh.js"}
 	testSite(t, rig.Config{}, func(t *testing.T, s *site) {
 		s.Provision(&pb.Device{Endpoint: "meter-1", Number: meter})
 		s.Provision(&pb.Device{Endpoint: "tracker", Number: "+15105550102"})

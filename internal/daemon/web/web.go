@@ -17,6 +17,11 @@ type Gateway interface {
 	GetStatus(context.Context, *pb.GetStatusRequest) (*pb.GetStatusResponse, error)
 	ListDevices(context.Context, *pb.ListDevicesRequest) (*pb.ListDevicesResponse, error)
 	GetTimeline(context.Context, *pb.GetTimelineRequest) (*pb.GetTimelineResponse, error)
+	ListOperations(context.Context, *pb.ListOperationsRequest) (*pb.ListOperationsResponse, error)
+	ListObjects(context.Context, *pb.ListObjectsRequest) (*pb.ListObjectsResponse, error)
+	ListJobs(context.Context, *pb.ListJobsRequest) (*pb.ListJobsResponse, error)
+	GetJob(context.Context, *pb.GetJobRequest) (*pb.GetJobResponse, error)
+	ListJobResults(context.Context, *pb.ListJobResultsRequest) (*pb.ListJobResultsResponse, error)
 	// ProbeStore returns nil once a write to the store is on disk.
 	ProbeStore(context.Context) error
 }
@@ -29,17 +34,19 @@ type Access struct {
 	// nothing, any web site could otherwise read the pages through the operator's
 	// browser, by pointing its own name at 127.0.0.1.
 	LoopbackOnly bool
+	// Actions is nil where the pages are to change nothing.
+	Actions *Actions
 }
 
-// policy lets a page load its style sheet and submit its search, and nothing else.
-const policy = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+// policy lets a page load its own files, fetch itself and submit its forms, and nothing else.
+const policy = "default-src 'none'; style-src 'self'; img-src 'self'; script-src 'self'; connect-src 'self'; " +
+	"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
 
 // Handler serves the metrics, the health checks and the pages.
 func Handler(gateway Gateway, metrics *Metrics, access Access) http.Handler {
-	gateway = withTimeout{gateway}
 	private := http.NewServeMux()
 	private.Handle("GET /metrics", metrics.handler(gateway))
-	pages{gateway}.register(private)
+	pages{gateway, access.Actions}.register(private)
 
 	// Load balancers and kubelets ask these two without a token, and by any name.
 	mux := http.NewServeMux()
@@ -51,7 +58,9 @@ func Handler(gateway Gateway, metrics *Metrics, access Access) http.Handler {
 		h := w.Header()
 		h.Set("Content-Security-Policy", policy)
 		h.Set("X-Content-Type-Options", "nosniff")
-		h.Set("Referrer-Policy", "no-referrer")
+		h.Set("X-Frame-Options", "DENY")
+		// Under no-referrer a browser would not name the origin of our own forms.
+		h.Set("Referrer-Policy", "same-origin")
 		h.Set("Cross-Origin-Resource-Policy", "same-origin")
 		h.Set("Cache-Control", "no-store")
 		ctx, cancel := context.WithTimeout(r.Context(), storeTimeout)
@@ -66,12 +75,7 @@ func (a Access) guard(next http.Handler) http.Handler {
 			http.Error(w, "without a token or client certificates, this gateway answers only as localhost or a loopback address", http.StatusMisdirectedRequest)
 			return
 		}
-		header := r.Header.Get("Authorization")
-		// A browser cannot send a bearer token, but it can ask for a password.
-		if _, password, ok := r.BasicAuth(); ok {
-			header = "Bearer " + password
-		}
-		err := a.Authorize(header)
+		err := a.Authorize(authorization(r))
 		if refusal.ReasonOf(err, 0) == pb.Reason_REASON_SCOPE_FORBIDDEN {
 			http.Error(w, err.Error(), http.StatusForbidden)
 			return
@@ -84,6 +88,15 @@ func (a Access) guard(next http.Handler) http.Handler {
 		}
 		next.ServeHTTP(w, r)
 	})
+}
+
+// authorization returns a request's Authorization header in the Bearer scheme. A
+// browser cannot send a bearer token, but it can ask for a password.
+func authorization(r *http.Request) string {
+	if _, password, ok := r.BasicAuth(); ok {
+		return "Bearer " + password
+	}
+	return r.Header.Get("Authorization")
 }
 
 func isLoopback(hostPort string) bool {

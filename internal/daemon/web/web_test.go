@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/lwm2msms/lwm2m-sms/internal/route"
 	"github.com/lwm2msms/lwm2m-sms/internal/settings"
 	"github.com/lwm2msms/lwm2m-sms/internal/tap"
 	"github.com/lwm2msms/lwm2m-sms/internal/testkit/rig"
@@ -157,7 +158,7 @@ func TestSearchLeadsToWhyADeviceHasNotReplied(t *testing.T) {
 	testSite(t, rig.Config{}, func(t *testing.T, s *site) {
 		s.get("/", 200, "There are no devices yet")
 		s.Provision(&pb.Device{Endpoint: "a/../b?c#d&e+f", Number: meter})
-		for i := range devicesOnPage + 1 {
+		for i := range rowsOnPage + 1 {
 			s.Provision(&pb.Device{Endpoint: fmt.Sprintf("fleet-%03d", i)})
 		}
 		s.Peer(meter)
@@ -192,5 +193,53 @@ func TestChartsPutTrafficInItsHourAndDay(t *testing.T) {
 		if !regexp.MustCompile(`3 sent</title><rect class="sent" x="[\d.]+" y="42.5" width="[\d.]+" height="97.5"/>`).MatchString(page) {
 			t.Errorf("the bar of 3 is wrong:\n%s", page)
 		}
+	})
+}
+
+func TestSilentDeviceIsNotShownAsAwake(t *testing.T) {
+	testSite(t, rig.Config{}, func(t *testing.T, s *site) {
+		s.Provision(&pb.Device{Endpoint: "meter-1", Number: meter})
+		s.Peer(meter)
+		s.Do(rig.Request("meter-1", pb.Code_CODE_GET, "/3/0/0", ""))
+		rig.Pass(25 * time.Hour)
+		page := s.get("/timeline?device=meter-1", 200, "never heard from", "Operation 1 failed", "Check the device's encoding")
+		for _, unwanted := range []string{"awake", "<form method"} {
+			if strings.Contains(page, unwanted) {
+				t.Errorf("the page has %q:\n%s", unwanted, page)
+			}
+		}
+		s.get("/", 200, "get /3/0/0", "no response")
+		s.scrape(`devices{health="never_heard"} 1`, `devices{health="well"} 0`, `degraded 0`)
+	})
+}
+
+func TestDegradedGatewayIsStillReady(t *testing.T) {
+	c := rig.Config{Bearers: []route.Bearer{{Name: "sim", Sender: rig.Number}, {Name: "spare", Sender: "+15105550200"}}}
+	testSite(t, c, func(t *testing.T, s *site) {
+		rig.Pass(time.Hour)
+		s.Bearers["spare"].SetDown("unplugged")
+		rig.Pass(time.Hour)
+		s.get("/", 200, ">degraded<", "The bearer spare is down since Jan 1 01:00:00", "bearer down")
+		s.get("/readyz", 200, "ready")
+		s.scrape("degraded 1")
+	})
+}
+
+func TestListsKeepTheirFiltersFromPageToPage(t *testing.T) {
+	testSite(t, rig.Config{}, func(t *testing.T, s *site) {
+		for i := range 2*rowsOnPage + 2 {
+			s.Provision(&pb.Device{Endpoint: fmt.Sprintf("fleet-%03d", i), Labels: map[string]string{"a&b": fmt.Sprint(i % 2)}})
+		}
+		first := s.get("/devices?health=never_heard&label=a%26b%3D0", 200, "fleet-198")
+		if last := s.get(link(t, first, "Next page"), 200, "fleet-200"); strings.Contains(last, "fleet-201") {
+			t.Errorf("the last page is:\n%s", last)
+		}
+		for path, cause := range map[string]string{
+			"/devices?health=dead": `health "dead" is none of well`, "/devices?label=north": "KEY=VALUE", "/devices?q=a%0Ab": "control character",
+			"/operations?state=x": "none of open", "/operations?after=x": "page_token", "/jobs?state=x": "none of running", "/devices?q=%": "percent-encoded",
+		} {
+			s.get(path, 400, cause)
+		}
+		s.get("/job?name=none", 404, "none")
 	})
 }

@@ -14,10 +14,17 @@ func Health(h pb.Health) string {
 	return Name(h)
 }
 
-// OnlyAssumedAwake reports whether a device counts as awake only because it has no
-// queue mode. That makes the gateway send to it, but a person would take it for a sign of life.
-func OnlyAssumedAwake(d *pb.Device) bool {
-	return d.Presence == pb.Presence_PRESENCE_AWAKE && d.Health != pb.Health_HEALTH_WELL && d.Health != pb.Health_HEALTH_UNSPECIFIED
+// Presence returns a device's presence for a person. One without queue mode counts as
+// awake whatever becomes of it, which a person would take for a sign of life.
+func Presence(d *pb.Device) string {
+	troubled := d.Health != pb.Health_HEALTH_WELL && d.Health != pb.Health_HEALTH_UNSPECIFIED
+	switch {
+	case d.AbsentTime != nil:
+		return "absent"
+	case d.Presence == pb.Presence_PRESENCE_AWAKE && troubled:
+		return "unknown"
+	}
+	return Name(d.Presence)
 }
 
 // ObjectPaths returns the paths of an object's instances, or its own if it has none.

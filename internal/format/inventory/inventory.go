@@ -76,6 +76,22 @@ func CheckLabel(key, value string) error {
 	)
 }
 
+// ParseLabels reads the labels of a filter, each written as KEY=VALUE.
+func ParseLabels(written []string) (map[string]string, error) {
+	labels := map[string]string{}
+	for _, label := range written {
+		key, value, ok := strings.Cut(label, "=")
+		if !ok {
+			return nil, fmt.Errorf("the label %q is not written as KEY=VALUE", label)
+		}
+		if earlier, twice := labels[key]; twice && earlier != value {
+			return nil, fmt.Errorf("the label %q is given two values, and no device has both", key)
+		}
+		labels[key] = value
+	}
+	return labels, nil
+}
+
 func checkLabels(labels map[string]string) error {
 	if len(labels) > MaxLabels {
 		return fmt.Errorf("there are %d labels; %d is the most", len(labels), MaxLabels)
