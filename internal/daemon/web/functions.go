@@ -14,6 +14,7 @@ import (
 	"github.com/lwm2msms/lwm2m-sms/internal/format/coapmsg"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/flat"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/payload"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
@@ -21,7 +22,7 @@ import (
 var functions = template.FuncMap{
 	// text shows control characters and direction overrides for what they are.
 	"text": payload.Escape,
-	"name": flat.Name, "health": flat.Health, "action": flat.Action, "paths": flat.ObjectPaths, "values": payload.Summary,
+	"name": flat.Name, "health": flat.Health, "action": flat.Action, "paths": flat.ObjectPaths, "values": payload.Summary, "duration": textfile.FormatDuration,
 	"count": count, "ago": ago, "join": strings.Join, "presence": flat.Presence, "security": security, "outcome": outcome, "jobOutcome": jobOutcome,
 	"words":   func(e protoreflect.Enum) string { return strings.ReplaceAll(flat.Name(e), "_", " ") },
 	"clock":   func(t *timestamppb.Timestamp) string { return t.AsTime().Format("Jan 2 15:04:05") },
