@@ -31,7 +31,8 @@ func takeKeys(d, old *pb.Device) (*record.Keyring, error) {
 			protection.CopyKeys(ring.Security, old.Security)
 		}
 	}
-	if ring.Security != nil {
+	// Kept keys are not checked again, since a newer program may have stored their mode.
+	if ring.Security != nil && ring.Security == d.Security {
 		if err := protection.Check(ring.Security); err != nil {
 			return nil, err
 		}
