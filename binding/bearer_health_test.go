@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -97,6 +98,23 @@ func TestOtherBearersTakeOverFromOneThatRefusesAll(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestLoneMessageThatOneOfAPoolRefusesGoesToAnother(t *testing.T) {
+	c := rig.Config{Bearers: []route.Bearer{{Name: "a", Sender: rig.Number}, {Name: "b", Sender: "+15105550199"}}}
+	rig.Test(t, c, func(t *testing.T, r *rig.Rig) {
+		r.Peer(number)
+		r.Provision(&pb.Device{Endpoint: "meter", Number: number})
+		vague := &modem.SendError{Outcome: modem.Retry, Err: errors.New("no credit")}
+		r.Bearers["a"].FailSends(vague)
+		r.Bearers["b"].FailSends(vague)
+		id := r.Do(rig.Text("meter", "x"))
+		// Whichever has refused it goes on refusing, and no other number shows that it is to blame.
+		other := map[bool]string{true: "b", false: "a"}[strings.HasPrefix(r.Expect(id, "running").Detail, "a:")]
+		r.Bearers[other].FailSends(nil)
+		rig.Pass(5 * time.Second)
+		r.Expect(id, "sent/accepted")
+	})
 }
 
 func TestLoneBearerThatRefusesAllIsProbedWithGrowingPauses(t *testing.T) {

@@ -212,6 +212,16 @@ func (t *Table) Takes(name, lane string) bool {
 	return false
 }
 
+// HasPartner reports whether another bearer of the same rank in a lane is ready.
+func (t *Table) HasPartner(name, lane string) bool {
+	for rank := range strings.SplitSeq(lane, ";") {
+		if names := strings.Split(rank, ","); slices.Contains(names, name) {
+			return slices.ContainsFunc(names, func(n string) bool { b := t.Named(n); return n != name && b != nil && b.keepsRank() })
+		}
+	}
+	return false
+}
+
 // match returns the digits in the longest of b's prefixes that a number has: 0
 // if b serves all numbers, and -1 if it does not serve this one.
 func (b *Bearer) match(number string) int {

@@ -54,7 +54,7 @@ func TestRefusalsThatChangeNothingShareOneCommit(t *testing.T) {
 	}
 	close(queued)
 	for i, result := range results {
-		if err := <-result; (err == refusal) != (i%2 == 1) || err != nil && err != refusal {
+		if err := <-result; !errors.Is(err, []error{nil, refusal}[i%2]) {
 			t.Errorf("call %d ended with %v", i, err)
 		}
 	}

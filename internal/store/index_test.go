@@ -90,7 +90,7 @@ func testIndexesAgreeWithAModel(t *testing.T, location string) {
 			}
 			return nil
 		})
-		if err != undo {
+		if !errors.Is(err, undo) {
 			must(t, err)
 			committed = model
 		}

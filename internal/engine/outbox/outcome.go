@@ -177,6 +177,9 @@ func (r Recipient) sendAgain(m *record.Message, out outcome, detail string) {
 	default:
 		m.Failures++
 		r.wait(m, retrying, pause(m.Failures), detail)
+		if refused {
+			r.freeSender()
+		}
 	}
 	r.changeLane(m)
 }

@@ -76,6 +76,7 @@ func (o *Outbox) claim(tx *store.Tx, bearer *route.Bearer, limit int) (submissio
 	} else {
 		waiting = o.waiting(tx, bearer, func(lane string) []*record.Message { return tx.Messages.Ready(lane, limit) })
 	}
+	left := 0
 	store.PrefetchEach(tx, waiting, tx.LookUpMessage)
 	for _, m := range waiting[:min(limit, len(waiting))] {
 		if m.Bulk && !m.Recall {
@@ -94,6 +95,8 @@ func (o *Outbox) claim(tx *store.Tx, bearer *route.Bearer, limit int) (submissio
 			more = true
 		case pause > tx.After(0):
 			r.wait(m, retrying, pause, "the SMSC takes no more for this number just now")
+		case m.Failures > 0 && m.Api.Bearer == bearer.Name && o.env.Routes.HasPartner(bearer.Name, m.Lane):
+			left++ // this bearer has just failed with it, so it is the others' turn
 		default:
 			// An earlier message may have since fixed the sender that the number keeps.
 			moved := m.Lane != bearer.Name && r.changeLane(m)
@@ -104,7 +107,7 @@ func (o *Outbox) claim(tx *store.Tx, bearer *route.Bearer, limit int) (submissio
 			}
 		}
 	}
-	return submissions, more || len(waiting) >= limit
+	return submissions, more || len(waiting) >= limit && left < limit
 }
 
 func (r Recipient) pack(m *record.Message, bearer *route.Bearer, instance string) submission {
