@@ -106,7 +106,7 @@ func TestLifetimeCountOutlastsRetentionRemovalAndTheClock(t *testing.T) {
 }
 
 func TestClockThatIsSetBackStartsNoNewMonth(t *testing.T) {
-	budgeted(t, func(s *settings.Settings) { s.BudgetMonthTotal = 1 }, func(t *testing.T, r *rig.Rig, _ *rig.Peer) {
+	budgeted(t, func(s *settings.Settings) { s.BudgetMonthTotal = 1 }, func(_ *testing.T, r *rig.Rig, _ *rig.Peer) {
 		r.StepClock(400 * day)
 		r.Do(textOf(number, 1))
 		r.StepClock(-400 * day)
