@@ -139,7 +139,7 @@ func kindOf(spec *pb.OperationSpec) string {
 func (m *Metrics) handler(gateway Gateway) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// A store that cannot be read shows as store_up 0, and the counters still count.
-		status, _ := ask(r.Context(), gateway.GetStatus, &pb.GetStatusRequest{})
+		status, _ := ask(r.Context(), gateway.GetStatus, &pb.GetStatusRequest{IncludeMonth: true})
 		now := prometheus.NewRegistry()
 		now.MustRegister(snapshot{status, m.bearers})
 		promhttp.HandlerFor(prometheus.Gatherers{m.registry, now}, promhttp.HandlerOpts{}).ServeHTTP(w, r)

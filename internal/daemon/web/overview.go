@@ -21,7 +21,7 @@ type overviewPage struct {
 
 func (p pages) overview(r *http.Request, f *frame) (any, error) {
 	ctx := r.Context()
-	status, err := ask(ctx, p.gateway.GetStatus, &pb.GetStatusRequest{IncludeTraffic: true, IncludeNotices: true})
+	status, err := ask(ctx, p.gateway.GetStatus, &pb.GetStatusRequest{IncludeTraffic: true, IncludeMonth: true, IncludeNotices: true})
 	if err != nil {
 		return nil, err
 	}

@@ -2,6 +2,7 @@ package web
 
 import (
 	"cmp"
+	"strconv"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -69,6 +70,18 @@ func (s snapshot) Collect(out chan<- prometheus.Metric) {
 	gauge("timers_up", "0 if the latest step of the timers failed.", oneIf(status.TimerError == ""), nil)
 	for _, c := range status.Consumers {
 		gauge("consumer_backlog_events", "Events that the named consumer has not acknowledged.", c.Backlog, prometheus.Labels{"consumer": c.Name})
+	}
+	month := status.Month
+	gauge("budget_month_used_parts", "Parts charged to budget_month_total in this UTC month.", month.GetUsed(), nil)
+	if month.GetLimit() > 0 {
+		gauge("budget_month_limit_parts", "Parts that budget_month_total allows.", month.Limit, nil)
+	}
+	for _, u := range month.GetBearers() {
+		for outcome, n := range map[string]int64{"sent": u.Sent, "uncertain": u.Uncertain, "received": u.Received} {
+			gauge("month_parts", "Parts in this UTC month.", n, prometheus.Labels{"bearer": u.Bearer, "currency": u.Currency, "outcome": outcome})
+		}
+		cost, _ := strconv.ParseFloat(u.Cost, 64) // the gateway wrote it
+		emit(prometheus.GaugeValue, "month_cost", "What the parts of this UTC month cost.", cost, prometheus.Labels{"bearer": u.Bearer, "currency": u.Currency})
 	}
 	for _, w := range status.Webhooks {
 		webhook := prometheus.Labels{"webhook": w.Name}
