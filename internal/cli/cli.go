@@ -52,6 +52,8 @@ type commands struct {
 	Sim     simCmd     `cmd:"" group:"Without a server" help:"Run the simulated network, with modems on pseudo-terminals."`
 	Version versionCmd `cmd:"" group:"Without a server" help:"Print the version and the build."`
 
+	Completion completionCmd `cmd:"" group:"Without a server" help:"Print the script with which a shell completes commands and flags."`
+
 	ShowVersion kong.VersionFlag `name:"version" hidden:""`
 }
 
@@ -97,6 +99,9 @@ func Main(release string, args []string, stdin io.Reader, stdout, stderr io.Writ
 	daemon.HeedMemoryLimit()
 	con := newConsole(stdin, stdout, stderr)
 	con.build = readBuild(release)
+	if asksForCompletions(args) {
+		return con.exit(printCompletions(con))
+	}
 	// kong would put U+FFFD in place of such bytes. The argument may be a secret, so it is not quoted.
 	if i := slices.IndexFunc(args, func(arg string) bool { return !utf8.ValidString(arg) }); i >= 0 {
 		return con.exit(usagef("argument %d is not UTF-8; set the terminal to UTF-8, or give bytes with --hex", i+1))

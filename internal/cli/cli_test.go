@@ -33,7 +33,7 @@ func words(line string) (all []string) {
 			if strings.ContainsAny(word[:1], "|&<>") {
 				return all
 			}
-			all = append(all, strings.NewReplacer("$id", "1", ")", "").Replace(word))
+			all = append(all, strings.NewReplacer("$id", "1", `)"`, "", ")", "").Replace(word))
 		}
 	}
 	return all
