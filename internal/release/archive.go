@@ -8,9 +8,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"strings"
 )
 
-// file is a package, or a file in one. Its name has forward slashes.
+// file is a package, or a file in one. Its name has forward slashes, and a directory's ends with one.
 type file struct {
 	name string
 	mode fs.FileMode
@@ -27,32 +28,46 @@ func moveInto(dir string, files []file) (moved []file) {
 
 // pack returns the packages of a target.
 func (r release) pack(t target, executable []byte, docs []file) ([]file, error) {
-	base := fmt.Sprintf("%s_%s_%s_%s", program, r.version, t.os, t.arch)
-	name, suffix, archive := program, ".tar.gz", r.tarball
-	if t.os == "windows" {
-		name, suffix, archive = program+".exe", ".zip", r.zip
-	}
-	data, err := archive(moveInto(base, append([]file{{name, 0o755, executable}}, docs...)))
-	packages := []file{{name: base + suffix, data: data}}
-	if err != nil || t.debian == "" {
+	archive, err := r.archive(t, executable, docs)
+	packages := []file{archive}
+	if err != nil || t.os != "linux" {
 		return packages, err
 	}
-	deb, err := r.deb(t.debian, executable, docs)
-	return append(packages, deb), err
+	linux, err := r.linuxPackages(t, executable, docs)
+	packages = append(packages, linux...)
+	if err != nil || t.image == "" {
+		return packages, err
+	}
+	image, err := r.image(t.image, executable, docs)
+	return append(packages, image), err
 }
 
-// tarball returns a .tar.gz in which root owns all. It lists each directory
-// before its files, as dpkg needs.
-func (r release) tarball(files []file) ([]byte, error) {
+// archive returns the program and the documents in one folder, as a .tar.gz or a .zip.
+func (r release) archive(t target, executable []byte, docs []file) (file, error) {
+	base := fmt.Sprintf("%s_%s_%s_%s", program, r.version, t.os, t.arch)
+	content := func(name string) []file { return moveInto(base, append([]file{{name, 0o755, executable}}, docs...)) }
+	if t.os == "windows" {
+		data, err := r.zip(content(program + ".exe"))
+		return file{name: base + ".zip", data: data}, err
+	}
+	data, err := r.tar(content(program), nil)
+	return file{name: base + ".tar.gz", data: gzipped(data)}, err
+}
+
+// tar returns an archive that lists each directory before its files. Root owns all, unless adjust changes a header.
+func (r release) tar(files []file, adjust func(*tar.Header)) ([]byte, error) {
 	var out bytes.Buffer
-	compressed := gzip.NewWriter(&out)
-	w := tar.NewWriter(compressed)
+	w := tar.NewWriter(&out)
 	var faults []error
-	add := func(kind byte, f file) {
-		err := w.WriteHeader(&tar.Header{
-			Typeflag: kind, Name: f.name, Mode: int64(f.mode), Size: int64(len(f.data)),
+	add := func(f file) {
+		header := &tar.Header{
+			Name: f.name, Mode: int64(f.mode), Size: int64(len(f.data)),
 			ModTime: r.time, Uname: "root", Gname: "root", Format: tar.FormatGNU,
-		})
+		}
+		if adjust != nil {
+			adjust(header)
+		}
+		err := w.WriteHeader(header)
 		if err == nil {
 			_, err = w.Write(f.data)
 		}
@@ -60,16 +75,25 @@ func (r release) tarball(files []file) ([]byte, error) {
 	}
 	listed := map[string]bool{}
 	for _, f := range files {
-		for i, c := range f.name {
+		for i, c := range strings.TrimSuffix(f.name, "/") {
 			if dir := f.name[:i+1]; c == '/' && !listed[dir] {
 				listed[dir] = true
-				add(tar.TypeDir, file{name: dir, mode: 0o755})
+				add(file{name: dir, mode: 0o755})
 			}
 		}
-		add(tar.TypeReg, f)
+		add(f)
 	}
-	err := errors.Join(append(faults, w.Close(), compressed.Close())...)
+	err := errors.Join(append(faults, w.Close())...)
 	return out.Bytes(), err
+}
+
+func gzipped(data []byte) []byte {
+	var out bytes.Buffer
+	w := gzip.NewWriter(&out)
+	// Writing to a buffer cannot fail.
+	_, _ = w.Write(data)
+	_ = w.Close()
+	return out.Bytes()
 }
 
 func (r release) zip(files []file) ([]byte, error) {

@@ -21,15 +21,19 @@ const program = "lwm2m-sms"
 
 type target struct {
 	os, arch string
-	// debian is the architecture of its .deb, if it has one.
-	debian string
+	// debian, rpm and image are the architectures of those packages, where it has them.
+	debian, rpm, image string
 }
 
 func (t target) String() string { return t.os + "/" + t.arch }
 
 var targets = []target{
-	{"linux", "amd64", "amd64"}, {"linux", "arm64", "arm64"}, {"linux", "armv7", "armhf"},
-	{"darwin", "amd64", ""}, {"darwin", "arm64", ""}, {"windows", "amd64", ""},
+	{os: "linux", arch: "amd64", debian: "amd64", rpm: "x86_64", image: "amd64"},
+	{os: "linux", arch: "arm64", debian: "arm64", rpm: "aarch64", image: "arm64"},
+	{os: "linux", arch: "armv7", debian: "armhf", rpm: "armv7hl"},
+	{os: "darwin", arch: "amd64"},
+	{os: "darwin", arch: "arm64"},
+	{os: "windows", arch: "amd64"},
 }
 
 // release is one version of the program.
@@ -67,12 +71,16 @@ func run(version, only, out string) error {
 	if err != nil {
 		return err
 	}
+	docs, err := manual(os.DirFS(root))
+	if err != nil {
+		return err
+	}
 	if err := os.MkdirAll(out, 0o755); err != nil {
 		return err
 	}
 	var sums bytes.Buffer
 	for _, t := range chosen {
-		packages, err := r.build(t)
+		packages, err := r.build(t, docs)
 		if err != nil {
 			return fmt.Errorf("%v: %w", t, err)
 		}
@@ -113,7 +121,7 @@ func newRelease(root, version string) (release, error) {
 }
 
 // build compiles the program for a target, and returns its packages.
-func (r release) build(t target) ([]file, error) {
+func (r release) build(t target, docs []file) ([]file, error) {
 	scratch, err := os.MkdirTemp("", program)
 	if err != nil {
 		return nil, err
@@ -131,11 +139,11 @@ func (r release) build(t target) ([]file, error) {
 	if err != nil {
 		return nil, err
 	}
-	docs, err := r.documents(env)
+	licences, err := r.licences(env)
 	if err != nil {
 		return nil, err
 	}
-	return r.pack(t, executable, docs)
+	return r.pack(t, executable, append(slices.Clone(docs), licences))
 }
 
 // output runs a command in dir, with more in its environment.

@@ -6,7 +6,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -18,7 +17,7 @@ import (
 
 var (
 	sample     = release{version: "1.2.3-rc.1", time: time.Unix(1_800_000_000, 0).UTC()}
-	sampleDocs = []file{{"LICENSE", 0o644, []byte("licence")}, {"docs/operations.md", 0o644, []byte("manual")}}
+	sampleDocs = []file{{"LICENSE", 0o644, []byte("licence")}, {"docs/how-to/install.md", 0o644, []byte("manual")}}
 )
 
 func must[T any](v T, err error) func(*testing.T) T {
@@ -40,25 +39,22 @@ func contains(t *testing.T, text string, wanted ...string) {
 	}
 }
 
-func TestDpkgAndTarReadTheLinuxPackages(t *testing.T) {
+// packed writes packages to a directory, and returns a function that runs a program beside them.
+func packed(t *testing.T, packages ...file) func(name string, args ...string) string {
 	dir := t.TempDir()
-	for _, p := range must(sample.pack(target{"linux", "armv7", "armhf"}, []byte("odd"), sampleDocs))(t) {
+	for _, p := range packages {
 		must(0, os.WriteFile(filepath.Join(dir, p.name), p.data, 0o600))(t)
 	}
-	run := func(name string, args ...string) string {
+	return func(name string, args ...string) string {
+		t.Helper()
 		return must(output(dir, []string{"TZ=UTC", "LC_ALL=C"}, testenv.Program(t, name), args...))(t)
 	}
-	contains(t, run("tar", "-tvzf", "lwm2m-sms_1.2.3-rc.1_linux_armv7.tar.gz"),
-		"-rwxr-xr-x root/root 3 2027-01-15 08:00 lwm2m-sms_1.2.3-rc.1_linux_armv7/lwm2m-sms", "_armv7/docs/operations.md")
+}
 
-	const deb = "lwm2m-sms_1.2.3~rc.1_armhf.deb"
-	contains(t, run("dpkg-deb", "--field", deb), "Package: lwm2m-sms Version: 1.2.3~rc.1 Architecture: armhf")
-	contains(t, run("dpkg-deb", "--info", deb, "conffiles"), "/etc/lwm2m-sms/config.yaml")
-	contains(t, run("dpkg-deb", "--contents", deb), "-rwxr-xr-x root/root 3 2027-01-15 08:00 ./usr/bin/lwm2m-sms",
-		"./usr/lib/systemd/system/lwm2m-sms.service", "./usr/share/doc/lwm2m-sms/LICENSE", "./usr/share/doc/lwm2m-sms/examples/70-lwm2m-sms.rules",
-		"./usr/share/polkit-1/rules.d/50-lwm2m-sms.rules")
-	run("dpkg-deb", "--raw-extract", deb, ".")
-	contains(t, run("md5sum", "--check", "DEBIAN/md5sums"), "usr/bin/lwm2m-sms: OK")
+func TestTarReadsTheArchive(t *testing.T) {
+	run := packed(t, must(sample.archive(targets[2], []byte("odd"), sampleDocs))(t))
+	contains(t, run("tar", "-tvzf", "lwm2m-sms_1.2.3-rc.1_linux_armv7.tar.gz"),
+		"-rwxr-xr-x root/root 3 2027-01-15 08:00 lwm2m-sms_1.2.3-rc.1_linux_armv7/lwm2m-sms", "_armv7/docs/how-to/install.md")
 }
 
 func TestWindowsGetsAZipWithAnExe(t *testing.T) {
@@ -70,13 +66,20 @@ func TestWindowsGetsAZipWithAnExe(t *testing.T) {
 	contains(t, string(must(fs.ReadFile(archive, "lwm2m-sms_1.2.3-rc.1_windows_amd64/lwm2m-sms.exe"))(t)), "program")
 }
 
-func TestPackagesHoldTheAPIAndEveryLinkedModulesLicence(t *testing.T) {
-	docs := must(release{root: testenv.Root(t)}.documents(nil))(t)
-	contains(t, string(docs[0].data), "Apache License")
-	if !slices.ContainsFunc(docs, func(f file) bool { return f.name == "proto/lwm2msms/v1/gateway.proto" }) {
-		t.Error("a host in another language would have no API to compile")
+func TestLicencesCoverEveryLinkedModule(t *testing.T) {
+	text := string(must(release{root: testenv.Root(t)}.licences([]string{"GOOS=linux"}))(t).data)
+	contains(t, text, "Mozilla Public License")
+	for _, module := range []string{
+		"github.com/hashicorp/go-plugin", "modernc.org/sqlite", "github.com/xuri/excelize/v2", "github.com/richardlehane/mscfb", "github.com/godbus/dbus/v5",
+		"github.com/grpc-ecosystem/grpc-gateway/v2", "github.com/standard-webhooks/standard-webhooks/libraries", "github.com/willabides/kongplete",
+	} {
+		if !strings.Contains(text, "==== "+module+" v") {
+			t.Errorf("the licence of %s is missing", module)
+		}
 	}
-	contains(t, string(docs[len(docs)-1].data), "==== github.com/hashicorp/go-plugin v", "Mozilla Public License", "==== modernc.org/sqlite v")
+	if err := appendLicences(&bytes.Buffer{}, "example.org/bare", t.TempDir()); err == nil {
+		t.Error("a module without a licence was taken")
+	}
 }
 
 func TestVersionComesFromTheFlagTheTagOrTheCommit(t *testing.T) {
@@ -107,7 +110,7 @@ func TestVersionComesFromTheFlagTheTagOrTheCommit(t *testing.T) {
 // polkit's rules are JavaScript, so Node can stand in for its engine.
 func TestPolkitRuleGrantsOnlyMessagingAndOnlyToTheService(t *testing.T) {
 	script := `let rule; const polkit = {addRule: f => rule = f, Result: {YES: "yes"}};` +
-		string(must(debian.ReadFile("debian/50-lwm2m-sms.rules"))(t)) + `
+		string(must(os.ReadFile("linux/50-lwm2m-sms.rules"))(t)) + `
 		for (const [action, user] of [["Messaging", "lwm2m-sms"], ["Messaging", "nobody"], ["Device.Control", "lwm2m-sms"]])
 			console.log(rule({id: "org.freedesktop.ModemManager1." + action}, {user}));`
 	contains(t, must(output(t.TempDir(), nil, testenv.Program(t, "node"), "--eval", script))(t), "yes undefined undefined")

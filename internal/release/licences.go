@@ -3,7 +3,6 @@ package main
 import (
 	"bytes"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -11,29 +10,18 @@ import (
 	"strings"
 )
 
-// documents returns the manual, the API's definition, the licence, and the
-// licences of all that is linked in under a build's environment.
-func (r release) documents(env []string) ([]file, error) {
-	var docs []file
-	root := os.DirFS(r.root)
-	for _, pattern := range []string{"LICENSE", "README.md", "docs/*.*", "proto/lwm2msms/v1/*.proto"} {
-		names, _ := fs.Glob(root, pattern) // it fails only on a bad pattern
-		for _, name := range names {
-			data, err := fs.ReadFile(root, name)
-			if err != nil {
-				return nil, err
-			}
-			docs = append(docs, file{name, 0o644, data})
-		}
-	}
+const thirdPartyLicences = "THIRD-PARTY-LICENSES"
+
+// licences returns the licences of all that is linked in under a build's environment.
+func (r release) licences(env []string) (file, error) {
 	modules, err := output(r.root, env, "go", "list", "-deps", "-f",
 		"{{with .Module}}{{if not .Main}}{{.Path}} {{.Version}}\t{{.Dir}}{{end}}{{end}}", "./cmd/"+program)
 	if err != nil {
-		return nil, err
+		return file{}, err
 	}
 	goRoot, err := output(r.root, env, "go", "env", "GOROOT")
 	if err != nil {
-		return nil, err
+		return file{}, err
 	}
 	lines := strings.FieldsFunc(modules, func(r rune) bool { return r == '\n' })
 	// Distributions move Go's own licence out of GOROOT.
@@ -45,10 +33,10 @@ func (r release) documents(env []string) ([]file, error) {
 	for _, line := range slices.Compact(lines) {
 		module, dir, _ := strings.Cut(line, "\t")
 		if err := appendLicences(&notices, module, dir); err != nil {
-			return nil, err
+			return file{}, err
 		}
 	}
-	return append(docs, file{"THIRD-PARTY-LICENSES", 0o644, notices.Bytes()}), nil
+	return file{thirdPartyLicences, 0o644, notices.Bytes()}, nil
 }
 
 var licenceName = regexp.MustCompile(`(?i)^(\w+-)?(licen[cs]e|copying|notice|unlicense)([-_]\w+)*(\.md|\.txt)?$`)
