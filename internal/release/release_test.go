@@ -68,7 +68,7 @@ func TestWindowsGetsAZipWithAnExe(t *testing.T) {
 
 func TestLicencesCoverEveryLinkedModule(t *testing.T) {
 	text := string(must(release{root: testenv.Root(t)}.licences([]string{"GOOS=linux"}))(t).data)
-	contains(t, text, "Mozilla Public License")
+	contains(t, text, "Mozilla Public License", ": internal/github.com/golang/gddo/LICENSE ====")
 	for _, module := range []string{
 		"github.com/hashicorp/go-plugin", "modernc.org/sqlite", "github.com/xuri/excelize/v2", "github.com/richardlehane/mscfb", "github.com/godbus/dbus/v5",
 		"github.com/grpc-ecosystem/grpc-gateway/v2", "github.com/standard-webhooks/standard-webhooks/libraries", "github.com/willabides/kongplete",
@@ -77,7 +77,7 @@ func TestLicencesCoverEveryLinkedModule(t *testing.T) {
 			t.Errorf("the licence of %s is missing", module)
 		}
 	}
-	if err := appendLicences(&bytes.Buffer{}, "example.org/bare", t.TempDir()); err == nil {
+	if err := appendLicences(&bytes.Buffer{}, "example.org/bare", linkedModule{dir: t.TempDir()}); err == nil {
 		t.Error("a module without a licence was taken")
 	}
 }
