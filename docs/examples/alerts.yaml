@@ -20,6 +20,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot use its store. Its /readyz gives the cause."
 
+      - alert: Lwm2mSmsTimersFail
+        expr: lwm2m_sms_timers_up == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The timers of {{ $labels.instance }} fail, so retries and deadlines wait."
+
       - alert: Lwm2mSmsCannotSend
         expr: max by (job) (lwm2m_sms_bearer_up) == 0
         for: 5m
@@ -93,3 +100,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Events passed their retention before the webhook {{ $labels.webhook }} took them."
+
+      - alert: Lwm2mSmsConsumerStuck
+        # The backlog is large, and has not shrunk once in an hour.
+        expr: |
+          max by (job, consumer) (lwm2m_sms_consumer_backlog_events) > 1000
+          and
+          max by (job, consumer) (resets(lwm2m_sms_consumer_backlog_events[1h])) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The consumer {{ $labels.consumer }} falls behind. It will miss the events that pass their retention."

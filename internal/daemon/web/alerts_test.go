@@ -47,6 +47,7 @@ func (g withEverySeries) GetStatus(ctx context.Context, r *pb.GetStatusRequest) 
 	status, err := g.Gateway.GetStatus(ctx, r)
 	if err == nil {
 		status.Webhooks = append(status.Webhooks, &pb.WebhookStatus{Name: "ops"})
+		status.Consumers = append(status.Consumers, &pb.ConsumerStatus{Name: "leshan"})
 	}
 	return status, err
 }

@@ -138,3 +138,26 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: lwm2m-sms, webhook: ops}
             exp_annotations: {summary: "Events passed their retention before the webhook ops took them."}
+  - name: the timers keep failing
+    interval: 1m
+    input_series:
+      - {series: 'lwm2m_sms_timers_up{job="lwm2m-sms", instance="a"}', values: 0x10}
+      - {series: 'lwm2m_sms_timers_up{job="lwm2m-sms-well", instance="b"}', values: 1x8 0 0}
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: Lwm2mSmsTimersFail
+        exp_alerts:
+          - exp_labels: {severity: critical, job: lwm2m-sms, instance: a}
+            exp_annotations: {summary: "The timers of a fail, so retries and deadlines wait."}
+  - name: one consumer has stopped, and another is catching up
+    interval: 1m
+    input_series:
+      - {series: 'lwm2m_sms_consumer_backlog_events{job="lwm2m-sms", consumer="leshan"}', values: 900+50x30}
+      - {series: 'lwm2m_sms_consumer_backlog_events{job="lwm2m-sms-well", consumer="busy"}', values: 9000-50x30}
+      - {series: 'lwm2m_sms_consumer_backlog_events{job="lwm2m-sms-well", consumer="idle"}', values: 3x30}
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: Lwm2mSmsConsumerStuck
+        exp_alerts:
+          - exp_labels: {severity: warning, job: lwm2m-sms, consumer: leshan}
+            exp_annotations: {summary: "The consumer leshan falls behind. It will miss the events that pass their retention."}
