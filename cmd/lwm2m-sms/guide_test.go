@@ -19,6 +19,9 @@ import (
 	"github.com/lwm2msms/lwm2m-sms/internal/testkit/testenv"
 )
 
+// shownHome stands for the reader's folder, in a page's outputs and files.
+const shownHome = "/home/you"
+
 // TestGuides types the console blocks of each page into a shell of its own; see step.
 func TestGuides(t *testing.T) {
 	t.Parallel()
@@ -88,7 +91,7 @@ func followGuide(t *testing.T, page string, settle time.Duration) error {
 	sh := newShell(t)
 	for _, s := range steps {
 		if s.file != "" {
-			sh.user.write(s.file, s.text)
+			sh.user.write(s.file, strings.ReplaceAll(s.text, shownHome, sh.user.home))
 		} else if err := sh.follow(s, settle); err != nil {
 			return fmt.Errorf("line %d: %s%w", s.line, s.command, err)
 		}
@@ -153,7 +156,7 @@ func (sh *shell) enter(command string) (status string, output func() string) {
 		if err != nil {
 			sh.user.t.Fatal(err)
 		}
-		return strings.ReplaceAll(string(text), sh.user.home, "/home/you")
+		return strings.ReplaceAll(string(text), sh.user.home, shownHome)
 	}
 }
 
