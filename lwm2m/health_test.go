@@ -60,7 +60,7 @@ func wantHealth(t *testing.T, r *rig.Rig, want, cause string) *pb.Device {
 }
 
 func TestDeviceNeverHeardFromKeepsItsFailureAndALikelyCause(t *testing.T) {
-	withPatient(t, func(t *testing.T, r *rig.Rig, p *rig.Peer) {
+	withPatient(t, func(t *testing.T, r *rig.Rig, _ *rig.Peer) {
 		wantHealth(t, r, "never_heard", "")
 		id := readPatient(r)
 		rig.Pass(7 * time.Hour)

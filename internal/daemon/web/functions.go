@@ -27,9 +27,17 @@ var functions = template.FuncMap{
 	"words":   func(e protoreflect.Enum) string { return strings.ReplaceAll(flat.Name(e), "_", " ") },
 	"clock":   func(t *timestamppb.Timestamp) string { return t.AsTime().Format("Jan 2 15:04:05") },
 	"at":      func(v float64) string { return strconv.FormatFloat(v, 'f', 1, 64) },
-	"endTime": func(op *pb.Operation) *timestamppb.Timestamp { return op.Steps[len(op.Steps)-1].Time },
+	"endTime": endTime,
 	"ended":   func(c *pb.JobCounts) int64 { return c.GetDevices() - c.GetWaiting() - c.GetInProgress() },
 	"plural":  func(n int64, noun string) string { return noun + strings.Repeat("s", int(oneIf(n != 1))) },
+}
+
+// endTime returns when an operation ended. One whose record was damaged may have no steps.
+func endTime(op *pb.Operation) *timestamppb.Timestamp {
+	if len(op.Steps) == 0 {
+		return op.CreateTime
+	}
+	return op.Steps[len(op.Steps)-1].Time
 }
 
 // pill is a state in a word, with the class that colours it.

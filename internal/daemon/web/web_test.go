@@ -215,7 +215,7 @@ func TestSilentDeviceIsNotShownAsAwake(t *testing.T) {
 
 func TestDegradedGatewayIsStillReady(t *testing.T) {
 	c := rig.Config{Bearers: []route.Bearer{{Name: "sim", Sender: rig.Number}, {Name: "spare", Sender: "+15105550200"}}}
-	testSite(t, c, func(t *testing.T, s *site) {
+	testSite(t, c, func(_ *testing.T, s *site) {
 		rig.Pass(time.Hour)
 		s.Bearers["spare"].SetDown("unplugged")
 		rig.Pass(time.Hour)
