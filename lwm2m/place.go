@@ -88,7 +88,7 @@ func placeOne(tx *store.Tx, s *record.StagedDevice) (c placement, changed bool) 
 		c.rekeyed = !protection.SameKeys(s.Keyring.GetSecurity(), oldKeys.GetSecurity())
 	}
 	if c.renumbered {
-		api.AbsentTime = nil
+		api.AbsentTime, api.Failure = nil, nil
 	}
 	if s.Keyring != nil {
 		tx.Keyrings.Put(s.Keyring)
