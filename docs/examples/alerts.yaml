@@ -64,6 +64,18 @@ groups:
         annotations:
           summary: "The budget for {{ $labels.prefix }} is spent, and further SMS are held."
 
+      - alert: Lwm2mSmsMonthBudgetNearlySpent
+        expr: max by (job) (lwm2m_sms_budget_month_used_parts / lwm2m_sms_budget_month_limit_parts) > 0.8 < 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the month's budget is spent."
+
+      - alert: Lwm2mSmsMonthBudgetSpent
+        expr: max by (job) (lwm2m_sms_budget_month_used_parts / lwm2m_sms_budget_month_limit_parts) >= 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The month's budget is spent, and further SMS are held."
+
       - alert: Lwm2mSmsWakeupsFail
         expr: |
           sum by (job) (increase(lwm2m_sms_wakeups_total{outcome="failed"}[6h]))

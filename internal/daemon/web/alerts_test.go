@@ -48,6 +48,7 @@ func (g withEverySeries) GetStatus(ctx context.Context, r *pb.GetStatusRequest) 
 	if err == nil {
 		status.Webhooks = append(status.Webhooks, &pb.WebhookStatus{Name: "ops"})
 		status.Consumers = append(status.Consumers, &pb.ConsumerStatus{Name: "leshan"})
+		status.Month.Limit = 1000
 	}
 	return status, err
 }

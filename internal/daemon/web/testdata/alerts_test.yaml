@@ -78,6 +78,25 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: lwm2m-sms, prefix: all}
             exp_annotations: {summary: "The budget for all is spent, and further SMS are held."}
+  - name: the month's budget runs out
+    interval: 1m
+    input_series:
+      - {series: 'lwm2m_sms_budget_month_used_parts{job="lwm2m-sms"}', values: 80 90 100}
+      - {series: 'lwm2m_sms_budget_month_limit_parts{job="lwm2m-sms"}', values: 100x2}
+      - {series: 'lwm2m_sms_budget_month_used_parts{job="lwm2m-sms-well"}', values: 9000x2}
+    alert_rule_test:
+      - {eval_time: 0m, alertname: Lwm2mSmsMonthBudgetNearlySpent}
+      - eval_time: 1m
+        alertname: Lwm2mSmsMonthBudgetNearlySpent
+        exp_alerts:
+          - exp_labels: {severity: warning, job: lwm2m-sms}
+            exp_annotations: {summary: "90% of the month's budget is spent."}
+      - {eval_time: 1m, alertname: Lwm2mSmsMonthBudgetSpent}
+      - eval_time: 2m
+        alertname: Lwm2mSmsMonthBudgetSpent
+        exp_alerts:
+          - exp_labels: {severity: critical, job: lwm2m-sms}
+            exp_annotations: {summary: "The month's budget is spent, and further SMS are held."}
   - name: wake-ups fail, and those that nobody awaited do not hide it
     interval: 1m
     input_series:
