@@ -43,9 +43,11 @@ func TestShellsCompleteAtTheTabKey(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			defer cmd.Wait()
-			defer cmd.Process.Kill()
-			defer terminal.Close()
+			t.Cleanup(func() {
+				terminal.Close()
+				_ = cmd.Process.Kill()
+				_ = cmd.Wait() // it reports the kill
+			})
 			var screen output
 			go func() { _, _ = io.Copy(&screen, terminal) }() // it ends when the terminal closes
 

@@ -30,8 +30,9 @@ func manual(root fs.FS) ([]file, error) {
 		}
 	}
 	// The list grows, since a file that is added may be a page.
-	for i := 0; i < len(files); i++ {
-		page := files[i]
+	for read := 0; read < len(files); {
+		page := files[read]
+		read++
 		for _, link := range localLinks(page) {
 			if err := add(link.Path); err != nil {
 				return nil, fmt.Errorf("%s has a dead link: %w", page.name, err)
