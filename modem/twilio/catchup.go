@@ -7,6 +7,7 @@ import (
 	"net/url"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/lwm2msms/lwm2m-sms/modem"
@@ -29,6 +30,9 @@ type logged struct {
 	ErrorCode int    `json:"error_code"`
 	DateSent  string `json:"date_sent"`
 }
+
+// redacted reports whether the account's Message Redaction may have removed the text, or the end of the sender's number.
+func (m logged) redacted() bool { return m.Body == "" || strings.HasSuffix(m.From, "XXXX") }
 
 type logPage struct {
 	Messages []logged `json:"messages"`
@@ -57,7 +61,7 @@ func (b *bearer) fetchReport(ctx context.Context, a modem.Awaited) (modem.Report
 	if found, err := b.fetch(ctx, "/Messages/"+url.PathEscape(a.ID)+".json", nil, &m); !found {
 		return modem.Report{}, err
 	}
-	return b.report(url.Values{"To": {m.To}, "MessageStatus": {m.Status}, "ErrorCode": {strconv.Itoa(m.ErrorCode)}}), nil
+	return b.report(url.Values{"To": {a.To}, "MessageStatus": {m.Status}, "ErrorCode": {strconv.Itoa(m.ErrorCode)}}), nil
 }
 
 func (b *bearer) fetchInbound(ctx context.Context, c *webhook.CatchUp) {
@@ -76,40 +80,58 @@ func (b *bearer) fetchInbound(ctx context.Context, c *webhook.CatchUp) {
 }
 
 // takeMissed hands on the messages that have come since a time, the oldest first.
+// An entry that cannot be read is an error, but holds up no other.
 func (b *bearer) takeMissed(ctx context.Context, c *webhook.CatchUp, since time.Time) error {
-	var missed []modem.Inbound
-	query := url.Values{"To": {b.Capabilities().Sender}, "DateSent>": {since.UTC().Format(time.RFC3339)}, "PageSize": {"1000"}}
-	for more := true; more; {
-		var page logPage
-		found, err := b.fetch(ctx, "/Messages.json", query, &page)
-		if err != nil {
-			return err
-		}
-		// Only the query is taken, so that the credentials go to no other address.
-		next, err := url.Parse(page.Next)
-		if !found || page.Messages == nil || err != nil || next.Query().Encode() == query.Encode() {
-			return b.Fail(modem.Retry, "the answer is no page of the log of messages")
-		}
-		for _, m := range page.Messages {
-			if m.Direction != "inbound" || m.Status == "receiving" || c.Stored(m.SID) {
-				continue
-			}
-			sent, err := time.Parse(time.RFC1123Z, m.DateSent)
-			if err != nil || m.SID == "" {
-				return b.Fail(modem.Retry, "the log has a message with the sid %q and the date %q", m.SID, m.DateSent)
-			}
-			if !sent.Before(since) {
-				missed = append(missed, modem.Inbound{From: m.From, To: m.To, Key: m.SID, Part: webhook.Text(m.Body), Time: sent, Relayed: true})
-			}
-		}
-		query, more = next.Query(), page.Next != ""
+	entries, err := b.missedEntries(ctx, c, since)
+	if err != nil {
+		return err
 	}
-	slices.Reverse(missed) // the log has the newest first
+	var missed []modem.Inbound
+	var unreadable error
+	for _, m := range slices.Backward(entries) { // the log has the newest first
+		sent, err := time.Parse(time.RFC1123Z, m.DateSent)
+		switch {
+		case err != nil || m.SID == "":
+			unreadable = b.Fail(modem.Retry, "the log has a message with the sid %q and the date %q", m.SID, m.DateSent)
+		case sent.Before(since):
+		case m.redacted():
+			b.Log().Warn("Twilio's log lacks the text or the sender of a message, so only the webhook can bring it", "date", sent)
+		default:
+			missed = append(missed, modem.Inbound{From: m.From, To: m.To, Key: m.SID, Part: webhook.Text(m.Body), Time: sent, Relayed: true})
+		}
+	}
 	slices.SortStableFunc(missed, func(a, b modem.Inbound) int { return a.Time.Compare(b.Time) })
 	for _, m := range missed {
 		if _, err := c.Take(ctx, m); err != nil {
 			return err
 		}
 	}
-	return nil
+	return unreadable
+}
+
+// missedEntries reads all pages of the log since a time, and returns the inbound messages that are not known to be stored.
+func (b *bearer) missedEntries(ctx context.Context, c *webhook.CatchUp, since time.Time) ([]logged, error) {
+	var entries []logged
+	query := url.Values{"To": {b.Capabilities().Sender}, "DateSent>": {since.UTC().Format(time.RFC3339)}, "PageSize": {"1000"}}
+	read := map[string]bool{}
+	for more := true; more; {
+		var page logPage
+		found, err := b.fetch(ctx, "/Messages.json", query, &page)
+		if err != nil {
+			return nil, err
+		}
+		read[query.Encode()] = true
+		// Only the query is taken, so that the credentials go to no other address.
+		next, err := url.Parse(page.Next)
+		if !found || page.Messages == nil || err != nil || read[next.Query().Encode()] {
+			return nil, b.Fail(modem.Retry, "the answer is no page of the log of messages")
+		}
+		for _, m := range page.Messages {
+			if m.Direction == "inbound" && m.Status != "receiving" && !c.Stored(m.SID) {
+				entries = append(entries, m)
+			}
+		}
+		query, more = next.Query(), page.Next != ""
+	}
+	return entries, nil
 }
