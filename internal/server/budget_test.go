@@ -105,6 +105,20 @@ func TestLifetimeCountOutlastsRetentionRemovalAndTheClock(t *testing.T) {
 	})
 }
 
+func TestLifetimeCountOutlastsTheCheckDigitOfItsICCID(t *testing.T) {
+	budgeted(t, func(s *settings.Settings) { s.BudgetLifetime = 5 }, func(t *testing.T, r *rig.Rig, _ *rig.Peer) {
+		r.Do(textOf(number, 1))
+		for _, step := range []struct {
+			iccid string
+			used  int64
+		}{{"89882806660000000017", 2}, {"8988280666000000001", 3}, {"89882806660000000025", 1}, {"89882806660000000026", 1}} {
+			r.Provision(&pb.Device{Endpoint: "meter", Number: number, Iccid: step.iccid})
+			r.Do(textOf(number, 1))
+			same(t, "used as "+step.iccid, lifetime(t, r, "meter"), step.used)
+		}
+	})
+}
+
 func TestClockThatIsSetBackStartsNoNewMonth(t *testing.T) {
 	budgeted(t, func(s *settings.Settings) { s.BudgetMonthTotal = 1 }, func(_ *testing.T, r *rig.Rig, _ *rig.Peer) {
 		r.StepClock(400 * day)

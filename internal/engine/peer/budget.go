@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/lwm2msms/lwm2m-sms/internal/format/inventory"
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	"github.com/lwm2msms/lwm2m-sms/internal/settings"
 	"github.com/lwm2msms/lwm2m-sms/internal/store"
@@ -170,7 +171,7 @@ func (b Budgets) ofLifetime(edit bool) allowance {
 
 // lifetimeSpending returns that of the SIM with an ICCID. It is nil if the number has had another SIM so far.
 func lifetimeSpending(own *record.Peer, iccid string) *record.Spending {
-	if iccid != "" && own.GetIccid() != "" && iccid != own.Iccid {
+	if iccid != "" && own.GetIccid() != "" && !inventory.SameSIM(iccid, own.Iccid) {
 		return nil
 	}
 	return own.GetLifetimeSpending()

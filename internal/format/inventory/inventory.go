@@ -40,6 +40,14 @@ func ICCID(text string) (string, error) {
 	return id, err
 }
 
+// SameSIM reports whether two ICCIDs are equal but for a check digit, which some lists have and others leave out.
+func SameSIM(a, b string) bool {
+	if len(a) < len(b) {
+		a, b = b, a
+	}
+	return len(a)-len(b) <= 1 && strings.HasPrefix(a, b)
+}
+
 // IMSI is ICCID for a subscription's identity.
 func IMSI(text string) (string, error) { return identifier("IMSI", text, imsiForm, "6 to 15 digits") }
 
