@@ -76,7 +76,7 @@ func TestBadCommandNamesItsCause(t *testing.T) {
 		{2, `--timeout: "30" must be a time with its unit`, "get " + manufacturer + " --timeout 30"},
 		{2, "odd number of hex digits", "send sms://+15105550101 --hex abc"},
 		{2, "--until: .* sent, delivered, heard", "wake +15105550101 --until never"},
-		{2, "name one device", "wake"},
+		{2, "name a device", "wake"},
 		{2, "unknown flag --frob", "status --frob"},
 	} {
 		lacks(t, u.fails(c.status, c.cause, strings.Fields(c.args)...), "rpc error")

@@ -44,7 +44,7 @@ func TestEveryRPCAndPageObeysEveryScope(t *testing.T) {
 	conn := dialPlain(t, address)
 	service := pb.File_lwm2msms_v1_gateway_proto.Services().Get(0)
 	for token, allowed := range map[string]string{
-		"r-s3cret": `^(Get.*|List[A-Z].*|WaitOperation|Subscribe|EncodeValue|EncodeSms|DecodeSms)$`, "w-s3cret": `^(WakeDevice|ReportHeard)$`, "a-s3cret": `.`,
+		"r-s3cret": `^(Get.*|List[A-Z].*|Wait.*|PlanJob|Subscribe|EncodeValue|EncodeSms|DecodeSms)$`, "w-s3cret": `^(WakeDevice|ReportHeard)$`, "a-s3cret": `.`,
 	} {
 		for i := range service.Methods().Len() {
 			name := string(service.Methods().Get(i).Name())
