@@ -184,11 +184,10 @@ func migrate(ctx context.Context, db *sql.DB) error {
 	if current > known {
 		return newerFormat(current, known)
 	}
-	if _, err := provider.Up(ctx); err != nil {
-		return err
-	}
-	// The last run may have ended before it had synced its latest commits.
-	_, err = db.ExecContext(ctx, "PRAGMA wal_checkpoint(PASSIVE)")
+	// The last run may have ended before it had synced its latest commits. This syncs
+	// the log first, so a disk that is too full for the rest need not stop the start.
+	_, _ = db.ExecContext(ctx, "PRAGMA wal_checkpoint(PASSIVE)")
+	_, err = provider.Up(ctx)
 	return err
 }
 
