@@ -26,14 +26,7 @@ func TestWorkInReleasedPostgresStoreIsFinished(t *testing.T) {
 		ctx := t.Context()
 		postgres := testenv.StartPostgres(t, "fsync=off")
 		url := postgres.NewStore()
-		conn, err := pgx.Connect(ctx, url)
-		must(t, err)
-		dump := string(readPacked(t, filepath.Join(folder, postgresFile)))
-		_, err = conn.Exec(ctx, "DROP SCHEMA "+dumpedSchema+";"+dump)
-		must(t, err)
-		// The crashed instance's lease is the one time that is on the server's clock. It has lapsed.
-		_, err = conn.Exec(ctx, "UPDATE "+dumpedSchema+".lwm2m_sms_instances SET renewed = now(), lease = '0'")
-		must(t, err)
+		conn := loadDump(t, folder, url)
 		checkCensus(t, func(table string) [][]byte {
 			rows, err := conn.Query(ctx, "SELECT body FROM "+dumpedSchema+"."+table)
 			must(t, err)
@@ -44,6 +37,19 @@ func TestWorkInReleasedPostgresStoreIsFinished(t *testing.T) {
 		must(t, conn.Close(ctx))
 		finish(t, folder, inVirtualTime(postgres, url))
 	})
+}
+
+// loadDump replaces the schema of a URL with a fixture's, and returns a connection.
+func loadDump(t *testing.T, folder, url string) *pgx.Conn {
+	conn, err := pgx.Connect(t.Context(), url)
+	must(t, err)
+	dump := string(readPacked(t, filepath.Join(folder, postgresFile)))
+	_, err = conn.Exec(t.Context(), "DROP SCHEMA "+dumpedSchema+" CASCADE;"+dump)
+	must(t, err)
+	// The crashed instance's lease is the one time that is on the server's clock. It has lapsed.
+	_, err = conn.Exec(t.Context(), "UPDATE "+dumpedSchema+".lwm2m_sms_instances SET renewed = now(), lease = '0'")
+	must(t, err)
+	return conn
 }
 
 // unportable matches the lines of a dump that only psql, or only some versions of the server, take.
