@@ -31,7 +31,7 @@ func (p *Postgres) Follow(primary *Postgres) {
 // Promote makes a standby a primary. Its commits wait until another server follows it.
 func (p *Postgres) Promote() {
 	p.t.Helper()
-	p.Query("SELECT pg_promote()")
+	p.run("pg_ctl", "promote", "--wait", "-D", "data")
 }
 
 // Await returns once a query's one value is true.
