@@ -138,24 +138,25 @@ func TestFileThatDoesNotBelongToItsLogIsRefused(t *testing.T) {
 	backedUp, err := os.ReadFile(backup)
 	must(t, err)
 	for name, c := range map[string]struct {
-		content []byte
-		want    string
+		content, log []byte
+		want         string
 	}{
-		"missing":  {nil, "empty or missing"},
-		"empty":    {[]byte{}, "empty or missing"},
-		"one byte": {[]byte("S"), "empty or missing"},
-		"a backup": {backedUp, "it is a backup"},
+		"missing":    {nil, log, "empty or missing"},
+		"empty":      {[]byte{}, log, "empty or missing"},
+		"both empty": {[]byte{}, nil, "empty or missing"},
+		"one byte":   {[]byte("S"), log, "empty or missing"},
+		"a backup":   {backedUp, log, "it is a backup"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			path := file(t)
-			must(t, os.WriteFile(path+"-wal", log, 0o600))
+			must(t, os.WriteFile(path+"-wal", c.log, 0o600))
 			if c.content != nil {
 				must(t, os.WriteFile(path, c.content, 0o600))
 			}
 			for range 2 {
 				refuses(t, path, "", c.want)
 			}
-			if kept, _ := os.ReadFile(path + "-wal"); !bytes.Equal(kept, log) {
+			if kept, _ := os.ReadFile(path + "-wal"); !bytes.Equal(kept, c.log) {
 				t.Error("the log was changed")
 			}
 		})

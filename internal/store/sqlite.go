@@ -104,26 +104,27 @@ func checkLog(path string) error {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}
-	if !hasLog(path) {
-		return nil
-	}
 	// SQLite takes a file of one byte for an empty one too.
-	if file, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) || err == nil && file.Size() <= 1 {
-		return fmt.Errorf("the file is empty or missing, but its log %[1]s-wal is not; restore a backup, "+
+	if fileSize(path+"-wal") >= 0 && fileSize(path) <= 1 {
+		return fmt.Errorf("the file is empty or missing, but its log %[1]s-wal is there; restore a backup, "+
 			"or delete %[1]s-wal and start with --restored to begin a new store", filepath.Base(path))
 	}
 	return nil
 }
 
-func hasLog(path string) bool {
-	log, err := os.Stat(path + "-wal")
-	return err == nil && log.Size() > 0
+// fileSize returns -1 for a file that is not there.
+func fileSize(path string) int64 {
+	info, err := os.Stat(path)
+	if err != nil {
+		return -1
+	}
+	return info.Size()
 }
 
 // checkNotBackupBesideLog refuses a backup that has been put beside the log of
 // the store that it replaces. SQLite would mix the two. The caller holds the lock.
 func checkNotBackupBesideLog(path string) error {
-	if !hasLog(path) {
+	if fileSize(path+"-wal") <= 0 {
 		return nil
 	}
 	f, err := os.Open(path)
