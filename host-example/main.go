@@ -34,6 +34,7 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 
+	fmt.Fprintln(os.Stderr, "Starting lwm2m-sms. The first run compiles it, which takes a minute or two.")
 	udp, err := coapnet.NewListenUDP("udp", *address)
 	if err == nil && *bearer == "" {
 		simulated := storyNetwork + "&udp=" + udp.LocalAddr().String()

@@ -16,7 +16,7 @@ func Example() {
 	ctx, router := context.Background(), mux.NewRouter()
 
 	gateway, err := plugin.Launch(ctx, plugin.LaunchConfig{
-		Args: []string{"--bearer", "at:///dev/ttyUSB2", "--allow", "+1510555*"},
+		Args: []string{"--bearer", "sim://", "--allow", "+1510555*"},
 	})
 	if err != nil {
 		log.Fatal(err)

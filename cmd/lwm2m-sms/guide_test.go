@@ -146,11 +146,12 @@ func newShell(t *testing.T) *shell {
 func (sh *shell) enter(command string) (status string, output func() string) {
 	sh.commands++
 	path := filepath.Join(sh.outputs, fmt.Sprint(sh.commands))
-	sh.user.t.Log("$", strings.TrimSpace(command))
 	if _, err := fmt.Fprintf(sh.input, "{ %s} >>%q 2>&1 </dev/null; echo \"command %d: $?\"\n", command, path, sh.commands); err != nil {
 		sh.user.t.Fatal(err)
 	}
-	status = sh.process.await(&sh.process.stdout, fmt.Sprintf(`command %d: (\d+)\n`, sh.commands))[1]
+	ended := regexp.MustCompile(fmt.Sprintf(`command %d: (\d+)\n`, sh.commands))
+	eventually(sh.user.t, "this has ended: "+command, func() bool { return ended.MatchString(sh.process.stdout.String()) })
+	status = ended.FindStringSubmatch(sh.process.stdout.String())[1]
 	return status, func() string {
 		text, err := os.ReadFile(path)
 		if err != nil {

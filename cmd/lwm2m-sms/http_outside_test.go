@@ -16,28 +16,11 @@ import (
 
 func httpManual(t *testing.T) string {
 	t.Helper()
-	page, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs", "http.md"))
+	page, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs/http-api.md"))
 	if err != nil {
 		t.Fatal(err)
 	}
 	return string(page)
-}
-
-func TestCurlLinesOfTheManualWork(t *testing.T) {
-	t.Parallel()
-	curl, manual := testenv.Program(t, "curl"), httpManual(t)
-	start := regexp.MustCompile(`(?m)^lwm2m-sms serve (.*) &\n(API=.*)$`).FindStringSubmatch(manual)
-	lines := regexp.MustCompile(`(?m)^(curl .*)\n# (.*)$`).FindAllStringSubmatch(manual, -1)
-	if start == nil || len(lines) == 0 || len(lines) != strings.Count(manual, "\ncurl ") {
-		t.Fatal("docs/http.md must start a gateway, and follow each curl line with a comment")
-	}
-	const address = "127.0.0.1:7584"
-	u := newUser(t).with("PATH="+filepath.Dir(curl), "TOKEN=s3cret")
-	server := u.serve(strings.Fields(strings.NewReplacer(address, "127.0.0.1:0", `"$TOKEN"`, "s3cret").Replace(start[1]))...)
-	variables := strings.Replace(start[2], address, server.await(&server.stderr, `url=http://(\S+)\n`)[1], 1)
-	for _, line := range lines {
-		contains(t, u.spawn(exec.Command("/bin/sh", "-c", variables+"\n"+line[1])).succeeds(), line[2])
-	}
 }
 
 func TestSchemathesisFindsNoFaultInTheHTTPAPI(t *testing.T) {

@@ -156,11 +156,11 @@ func TestProgramRegistersADeviceWithLibcoapsDirectory(t *testing.T) {
 	t.Parallel()
 	directory, port, dir := libcoap(t, "coap-rd-notls"), testenv.FreeUDP(t).Port, t.TempDir()
 	api := "unix://" + filepath.Join(dir, "s")
-	// The command is the README's, but for the server's address.
-	readme, err := os.ReadFile("../../../README.md")
-	command := regexp.MustCompile(`(?m)^lwm2m-sms (serve .*sim://.* --bridge) `).FindSubmatch(readme)
+	// The command is the guide's, but for the server's address.
+	guide, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs/bridge.md"))
+	command := regexp.MustCompile(`(?m)^lwm2m-sms (serve .*sim://.* --bridge) `).FindSubmatch(guide)
 	if command == nil {
-		t.Fatalf("the README shows no bridge for simulated devices: %v", err)
+		t.Fatalf("the guide shows no bridge for simulated devices: %v", err)
 	}
 	args := strings.Fields(strings.ReplaceAll(string(command[1]), "'", ""))
 	testenv.Start(t, exec.Command(testenv.Binary(t), append(args, fmt.Sprintf("coap://%s?ports=%d-%[2]d", directory, port), "--listen", api)...))
