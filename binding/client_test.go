@@ -39,7 +39,7 @@ func post(path, payload string) *pb.OperationSpec {
 	return rig.Request(uri+path, pb.Code_CODE_POST, "", payload)
 }
 
-// withPeer runs a test with one scripted phone, which is no known device.
+// withPeer runs a test with one scripted phone, which is not a known device.
 func withPeer(t *testing.T, change func(*settings.Settings), test func(t *testing.T, r *rig.Rig, p *rig.Peer)) {
 	t.Helper()
 	rig.Test(t, rig.Config{Settings: change}, func(t *testing.T, r *rig.Rig) { test(t, r, r.Peer(number)) })
@@ -290,7 +290,7 @@ func TestBadOperationsNameTheirCause(t *testing.T) {
 			r.Refuses(rig.Request(target, pb.Code_CODE_GET, "", ""), pb.Reason_REASON_INVALID_ARGUMENT, want)
 		}
 		r.Refuses(nil, pb.Reason_REASON_INVALID_ARGUMENT, "needs an endpoint")
-		r.Refuses(rig.Request(uri, pb.Code_CODE_CONTENT, "", ""), pb.Reason_REASON_INVALID_ARGUMENT, "2.05 is no method")
+		r.Refuses(rig.Request(uri, pb.Code_CODE_CONTENT, "", ""), pb.Reason_REASON_INVALID_ARGUMENT, "2.05 is not a CoAP method")
 		r.Refuses(rig.Request("nobody", pb.Code_CODE_GET, "", ""), pb.Reason_REASON_NOT_FOUND, "nobody")
 		r.Refuses(put("/a", strings.Repeat("x", 64<<10+1)), pb.Reason_REASON_TOO_LARGE, "max_body")
 		r.Refuses(get("/"+strings.Repeat("x", 250)+"/"+strings.Repeat("y", 250)), pb.Reason_REASON_TOO_LARGE, "max_parts")

@@ -219,7 +219,7 @@ func (c controller) responded(op *record.Operation, s *record.PfodSession, respo
 	s.Parts = nil
 	if !authentic {
 		// The resends go on, so a forged part costs the true response nothing but time.
-		c.DropInsecure("a pfod response is not made with the password, or the device has none", int(parts))
+		c.DropInsecure("a pfod response fails the password check; the device has another password, or none", int(parts))
 		return nil
 	}
 	s.Command += 3
@@ -266,7 +266,7 @@ func (c controller) answered(op *record.Operation, s *record.PfodSession, respon
 // accepts nothing weaker.
 func (c controller) stray(in inbox.Message) {
 	if _, secured := c.key(); secured {
-		c.DropInsecure("an SMS from a pfod device with a password is not pfod's", in.Parts)
+		c.DropInsecure("a pfod device with a password sent an SMS that is not a pfod message", in.Parts)
 	} else {
 		plain(c).arrived(in)
 	}

@@ -250,7 +250,7 @@ func TestRequestsAndResponsesMayBeRawCoAP(t *testing.T) {
 
 		equal(t, "answer by SMS", string(p.Ask(p.Request(codes.GET, "/temperature", ""), raw(response)).Payload), "22.3 C")
 		r.Refuses(request("meter", "4901"), pb.Reason_REASON_INVALID_ARGUMENT, "request: raw: ")
-		r.Refuses(request("meter", response), pb.Reason_REASON_INVALID_ARGUMENT, "is no method")
+		r.Refuses(request("meter", response), pb.Reason_REASON_INVALID_ARGUMENT, "is not a CoAP method")
 	})
 }
 

@@ -140,7 +140,7 @@ func (e *Engine) stayAwake(tx *store.Tx, op *record.Operation) {
 // Release takes a leased operation back at the host's wish.
 func (e *Engine) Release(tx *store.Tx, lease string, release pb.Release, detail string) error {
 	if release == pb.Release_RELEASE_UNSPECIFIED || !known(release) {
-		return refusal.Invalid("release says nothing that is known")
+		return refusal.Invalid("release gives no outcome that this gateway knows")
 	}
 	op := tx.OperationOfLease(lease)
 	if op != nil {

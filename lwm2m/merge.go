@@ -100,7 +100,7 @@ func clearFields(d *pb.Device, paths []string) error {
 		if key, ok := strings.CutPrefix(path, "labels."); ok {
 			delete(d.Labels, key)
 		} else if path == "endpoint" || !clearField(d.ProtoReflect(), path) {
-			return fmt.Errorf("%.100q is no setting that can be cleared", path)
+			return fmt.Errorf("%.100q is not a setting that can be cleared", path)
 		}
 	}
 	return nil

@@ -94,7 +94,7 @@ func newOperation(tx *store.Tx, draft *Draft) (op *record.Operation, d *record.D
 func goesBySMS(op *record.Operation, d *record.Device) (bool, error) {
 	switch {
 	case d == nil && op.Api.Spec.Transport == pb.Transport_TRANSPORT_HOST:
-		return false, refusal.Invalid("%s is no known device's number, so the host cannot be asked to reach it", op.Api.Number)
+		return false, refusal.Invalid("%s is not the number of a known device, so the host cannot be asked to reach it", op.Api.Number)
 	case transportOf(op, d) == pb.Transport_TRANSPORT_HOST:
 		return false, nil
 	case op.Api.Number == "":
@@ -189,7 +189,7 @@ func (e *Engine) advance(tx *store.Tx, queue string) {
 		e.trigger(tx, d, op)
 		keepWaiting(tx, op, 0, cycleOf(tx, e.ops, d).wakeWords(op))
 	case d.GetLease() != "" && !tx.Passed(d.LeaseUntil):
-		keepWaiting(tx, op, d.LeaseUntil, "waiting until the host has done with an earlier operation")
+		keepWaiting(tx, op, d.LeaseUntil, "waiting until the host has finished an earlier operation")
 	case blocked != 0:
 		keepWaiting(tx, op, blocked, blockedWords)
 	case transport == pb.Transport_TRANSPORT_HOST:

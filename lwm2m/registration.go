@@ -114,7 +114,7 @@ func (e *Engine) ReportRegistration(tx *store.Tx, m *message.Message, endpoint, 
 	restore(tx, d, m)
 	switch {
 	case c == noCall:
-		return nil, refusal.Invalid("%s %s is no Register, Update or De-register", coapmsg.CodeString(m.Code), cleanPath(m, message.URIPath))
+		return nil, refusal.Invalid("%s %s is not a Register, an Update or a De-register", coapmsg.CodeString(m.Code), cleanPath(m, message.URIPath))
 	case c == register:
 		endpoint = cmp.Or(endpoint, parameters(m).Get("ep"))
 		if err := checkEndpoint(endpoint); err != nil {

@@ -164,7 +164,7 @@ func checkRequest(spec *pb.OperationSpec) error {
 	case err != nil:
 		return err
 	case !coapmsg.IsRequest(m.Code):
-		return fmt.Errorf("%s is no method", coapmsg.CodeString(m.Code))
+		return fmt.Errorf("%s is not a CoAP method", coapmsg.CodeString(m.Code))
 	case !known(spec.GetRequest().Type) || spec.GetRequest().Type > pb.MessageType_MESSAGE_TYPE_NON:
 		return errors.New("its type is neither CON nor NON")
 	case !spec.ManualBlocks && (m.Options.HasOption(message.Block1) || m.Options.HasOption(message.Block2)):

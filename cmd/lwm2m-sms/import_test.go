@@ -37,11 +37,13 @@ func TestSetChangesOnlyWhatItIsGiven(t *testing.T) {
 	contains(t, shown, "UQS", `"identity":"pump"`)
 	lacks(t, shown, "wap_push", `"hold":true`, `"always_cookie":true`, "site")
 
-	u.fails(2, "nothing is to be changed", "devices", "set", "pump")
+	u.fails(2, "nothing to change", "devices", "set", "pump")
 	u.fails(2, "--clear binding", "devices", "set", "pump", "--binding", "")
 	u.fails(2, `no setting "colour"`, "devices", "set", "pump", "--clear", "colour")
 	u.fails(2, "KEY=VALUE", "devices", "set", "pump", "--label", "site")
 	u.fails(1, `no device "nobody"`, "devices", "set", "nobody", "--hold")
+	u.run("devices", "add", "valve", "+15105559003")
+	u.fails(1, "plain_triggers needs a security mode", "devices", "set", "valve", "--plain-triggers")
 }
 
 // answers runs a command at a terminal, and answers its question.
@@ -115,7 +117,7 @@ func TestDryRunAgreesWithTheImport(t *testing.T) {
 	file := u.write("bearer.csv", "endpoint,number,bearers\na,+15105559001,lost\n")
 	offline := alone.start("devices", "import", file, "--dry-run")
 	contains(t, offline.succeeds(), `"endpoint":"a"`)
-	contains(t, offline.stderr.String(), "checking without a server")
+	contains(t, offline.stderr.String(), "checking without a gateway")
 	u.fails(1, `line 2: .*no bearer "lost"`, "devices", "import", file, "--dry-run")
 
 	good := u.start("devices", "import", u.write("good.csv", "endpoint,number\na,+15105559001\n"), "--dry-run")

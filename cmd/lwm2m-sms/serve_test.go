@@ -65,7 +65,7 @@ func TestWaitingCommandOutlastsARestart(t *testing.T) {
 
 	server.signal(syscall.SIGTERM)
 	server.succeeds()
-	client.await(&client.stderr, "the server has gone")
+	client.await(&client.stderr, "the gateway has gone")
 	u.serve(args...)
 	contains(t, u.run("queue", "cancel", id), "is cancelled")
 	if client.wait() != 1 {

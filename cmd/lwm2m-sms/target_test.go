@@ -39,6 +39,6 @@ func TestDeviceIsNamedInEveryUsualWay(t *testing.T) {
 		}
 	}
 	u.fails(1, `no device "15105550109"`, "get", "-d", "15105550109", "/3/0/9")
-	u.fails(2, "an argument too many", "get", "-d", "meter-1", "/3/0/0", "/3/0/9")
-	u.fails(2, "an argument too many", "get", "/3/0/0", "/3/0/9")
+	u.fails(2, "too many arguments", "get", "-d", "meter-1", "/3/0/0", "/3/0/9")
+	u.fails(2, "too many arguments", "get", "/3/0/0", "/3/0/9")
 }

@@ -23,10 +23,10 @@ import (
 )
 
 type commands struct {
-	Serve  serveCmd  `cmd:"" group:"Running the gateway" help:"Run the gateway, as a daemon or a go-plugin."`
+	Serve  serveCmd  `cmd:"" group:"Running the gateway" help:"Run the gateway, by itself or as the plugin of an LwM2M server."`
 	Config configCmd `cmd:"" group:"Running the gateway" help:"Print or check a configuration."`
-	Status statusCmd `cmd:"" group:"Running the gateway" help:"Show the bearers, the queue and the budgets."`
-	Events eventsCmd `cmd:"" group:"Running the gateway" help:"Print every kept event, oldest first, and then new ones."`
+	Status statusCmd `cmd:"" group:"Running the gateway" help:"Show the state of the gateway: its bearers, devices, queue and budgets."`
+	Events eventsCmd `cmd:"" group:"Running the gateway" help:"Print the stored events, oldest first, and then wait for new ones."`
 
 	Get     getCmd     `cmd:"" group:"Talking to devices" help:"Read a resource."`
 	Put     putCmd     `cmd:"" group:"Talking to devices" help:"Write a resource."`
@@ -35,20 +35,20 @@ type commands struct {
 	Fetch   fetchCmd   `cmd:"" group:"Talking to devices" help:"Read several paths in one request (Read-Composite)."`
 	Ipatch  ipatchCmd  `cmd:"" group:"Talking to devices" help:"Write several resources in one request (Write-Composite)."`
 	Observe observeCmd `cmd:"" group:"Talking to devices" help:"Observe a resource or several, and print its notifications."`
-	Wake    wakeCmd    `cmd:"" group:"Talking to devices" help:"Wake a device or a fleet with a trigger."`
-	Send    sendCmd    `cmd:"" group:"Talking to devices" help:"Send a plain SMS."`
-	Pfod    pfodCmd    `cmd:"" group:"Talking to devices" help:"Send a pfod command, and print its response."`
+	Wake    wakeCmd    `cmd:"" group:"Talking to devices" help:"Send a trigger: an SMS that asks a sleeping device to contact its LwM2M server."`
+	Send    sendCmd    `cmd:"" group:"Talking to devices" help:"Send a plain SMS, with text or data and no CoAP."`
+	Pfod    pfodCmd    `cmd:"" group:"Talking to devices" help:"Send a command to a pfodSMS device, and print the response."`
 
-	Devices      devicesCmd      `cmd:"" group:"Keeping track" help:"List, show, add, remove and import devices."`
+	Devices      devicesCmd      `cmd:"" group:"Keeping track" help:"List, show, add, change, remove, import and export devices."`
 	Queue        queueCmd        `cmd:"" group:"Keeping track" help:"List, follow and cancel operations."`
 	Jobs         jobsCmd         `cmd:"" group:"Keeping track" help:"List, follow, cancel and retry the jobs that run one command for many devices."`
 	Observations observationsCmd `cmd:"" group:"Keeping track" help:"List and cancel observations."`
 	Usage        usageCmd        `cmd:"" group:"Keeping track" help:"Show SMS and their cost, and set a SIM's lifetime count."`
 
-	Decode  decodeCmd  `cmd:"" group:"Without a server" help:"Describe PDUs, and the CoAP in them."`
-	Encode  encodeCmd  `cmd:"" group:"Without a server" help:"Print the PDUs of a plain SMS or a CoAP request."`
+	Decode  decodeCmd  `cmd:"" group:"Without a server" help:"Explain an SMS that is given as a PDU in hex, and the CoAP message in it."`
+	Encode  encodeCmd  `cmd:"" group:"Without a server" help:"Print a plain SMS or a CoAP request as PDUs in hex, without sending it."`
 	Doctor  doctorCmd  `cmd:"" group:"Without a server" help:"List serial ports, probe a modem, and say what to mend."`
-	Store   storeCmd   `cmd:"" group:"Without a server" help:"Back a SQLite store up, or copy it to PostgreSQL."`
+	Store   storeCmd   `cmd:"" group:"Without a server" help:"Back up a SQLite store, or copy it to PostgreSQL."`
 	Sim     simCmd     `cmd:"" group:"Without a server" help:"Run the simulated network, with modems on pseudo-terminals."`
 	Version versionCmd `cmd:"" group:"Without a server" help:"Print the version and the build."`
 
@@ -221,7 +221,7 @@ func usageError(err error) error {
 	case command == "lwm2m-sms serve":
 		text = "serve takes only flags; a bearer is given as --bearer URL"
 	case leaf:
-		text = "there is an argument too many; a value with spaces needs quotes"
+		text = "there are too many arguments; a value with spaces needs quotes"
 	case strings.ContainsAny(text, ":="):
 		text = "a command is missing"
 	}

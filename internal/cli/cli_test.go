@@ -85,8 +85,8 @@ func TestTextInALegacyCodePageIsRefused(t *testing.T) {
 func TestMisplacedSecretIsNotQuoted(t *testing.T) {
 	const url = "postgres://sms:hunter2@127.0.0.1:1/sms"
 	for line, want := range map[string]string{
-		"store copy my store.db " + url:                 "an argument too many",
-		"devices add x 4000 --pfod-password my hunter2": "an argument too many",
+		"store copy my store.db " + url:                 "too many arguments",
+		"devices add x 4000 --pfod-password my hunter2": "too many arguments",
 		"store " + url:  "a command is missing",
 		"config " + url: "a command is missing",
 		url:             "a command is missing",

@@ -28,14 +28,14 @@ const (
 
 // clientFlags say how to reach the server.
 type clientFlags struct {
-	Server         string        `group:"Server" env:"LWM2M_SMS_SERVER" placeholder:"ADDR" help:"HOST:PORT or unix://PATH. The default is the socket of this user's server."`
-	ConnectTimeout time.Duration `group:"Server" env:"LWM2M_SMS_CONNECT_TIMEOUT" placeholder:"DURATION" zero:"" default:"5s" help:"How long to wait for a server that is not up yet. The default is 5s."`
-	Token          string        `group:"Server" env:"LWM2M_SMS_TOKEN" placeholder:"TOKEN" help:"A bearer token."`
+	Server         string        `group:"Server" env:"LWM2M_SMS_SERVER" placeholder:"ADDR" help:"The gateway's address: HOST:PORT or unix://PATH. The default is the socket that serve opens for this user."`
+	ConnectTimeout time.Duration `group:"Server" env:"LWM2M_SMS_CONNECT_TIMEOUT" placeholder:"DURATION" zero:"" default:"5s" help:"How long to wait for a gateway that has not started yet. The default is 5s."`
+	Token          string        `group:"Server" env:"LWM2M_SMS_TOKEN" placeholder:"TOKEN" help:"The secret of a token for the gateway's API."`
 	TokenFile      string        `group:"Server" env:"LWM2M_SMS_TOKEN_FILE" placeholder:"FILE" help:"A file whose first line is the token."`
-	TLS            bool          `group:"Server" env:"LWM2M_SMS_TLS" help:"Use TLS. An address beyond loopback implies it, and so do the next three."`
-	ServerCA       string        `group:"Server" env:"LWM2M_SMS_SERVER_CA" placeholder:"FILE" help:"The authority of the server's certificate."`
-	ClientCert     string        `group:"Server" env:"LWM2M_SMS_CLIENT_CERT" placeholder:"FILE" help:"A client certificate."`
-	ClientKey      string        `group:"Server" env:"LWM2M_SMS_CLIENT_KEY" placeholder:"FILE" help:"Its private key."`
+	TLS            bool          `group:"Server" env:"LWM2M_SMS_TLS" help:"Use TLS. It is always used with an address beyond loopback, --server-ca or --client-cert."`
+	ServerCA       string        `group:"Server" env:"LWM2M_SMS_SERVER_CA" placeholder:"FILE" help:"The certificate of the authority that signed the gateway's certificate."`
+	ClientCert     string        `group:"Server" env:"LWM2M_SMS_CLIENT_CERT" placeholder:"FILE" help:"A client certificate to present to the gateway."`
+	ClientKey      string        `group:"Server" env:"LWM2M_SMS_CLIENT_KEY" placeholder:"FILE" help:"The private key of --client-cert."`
 }
 
 // dial returns the API, after a short wait for a server that is not up yet.
@@ -175,9 +175,9 @@ func acrossRestarts(ctx context.Context, con *console, call func() error) error 
 			return err
 		case lost.IsZero() || time.Since(began) > time.Second: // a call that lasted had reached the server
 			lost = time.Now()
-			con.progressf("%s the server has gone; waiting for it to come back", lost.Format(time.TimeOnly))
+			con.progressf("%s the gateway has gone; waiting for it to come back", lost.Format(time.TimeOnly))
 		case time.Since(lost) > restartWait:
-			return fmt.Errorf("the server did not come back: %w", err)
+			return fmt.Errorf("the gateway did not come back: %w", err)
 		}
 	}
 }

@@ -12,8 +12,8 @@ import (
 // compositeFlags describe a request whose body may be a list of paths, or of paths with values.
 type compositeFlags struct {
 	requestFlags
-	More []string `arg:"" optional:"" name:"more" help:"Further items of a composite operation."`
-	Root string   `placeholder:"PATH" help:"With --device, where a composite request goes: the device's root path, if that is not /."`
+	More []string `arg:"" optional:"" name:"more" help:"Further paths, or for ipatch further PATH=VALUE items."`
+	Root string   `placeholder:"PATH" help:"The device's root path, such as /lwm2m, for a composite request with --device."`
 }
 
 // compositeCmd is a composite request for one device or for many.
@@ -35,7 +35,7 @@ func (*fetchCmd) Help() string {
 
 func (*ipatchCmd) Help() string {
 	return "Each item is PATH=VALUE or PATH:TYPE=VALUE. TYPE is string, number, boolean, opaque (in hex) or objlnk.\n" +
-		"Without it, true and false are booleans, 12 and -0.5 are numbers, and all else is a string.\n" +
+		"Without a TYPE, true and false are booleans, 12 and -0.5 are numbers, and all else is a string.\n" +
 		"The items are sent as SenML JSON, or as CBOR with --content-format senml+cbor.\n" +
 		"With --payload, --file or --hex, that is the body, and the one argument is the request's URI or path.\n\n" +
 		examples("lwm2m-sms ipatch --device meter-7 /1/0/1=3600 /3/0/15=Europe/Oslo /3/0/14:string=-05",

@@ -19,7 +19,7 @@ type devicesCmd struct {
 	Add    devicesAddCmd    `cmd:"" help:"Add a device, or replace its settings."`
 	Set    devicesSetCmd    `cmd:"" help:"Change some settings or labels of a device, and keep the others."`
 	Remove devicesRemoveCmd `cmd:"" help:"Remove devices, and cancel their operations."`
-	Import devicesImportCmd `cmd:"" help:"Add or replace the devices of a CSV or YAML file, all or none."`
+	Import devicesImportCmd `cmd:"" help:"Add or replace the devices in a CSV, .xlsx or YAML file. If one has a fault, none is imported."`
 	Export devicesExportCmd `cmd:"" help:"Print devices as CSV or YAML, without keys."`
 }
 
@@ -75,8 +75,8 @@ func modeOf(d *pb.Device) string {
 }
 
 type devicesShowCmd struct {
-	Device string `arg:"" name:"endpoint|number" help:"The device, or any number."`
-	Limit  int32  `placeholder:"N" default:"50" help:"The most timeline entries, counted from the newest."`
+	Device string `arg:"" name:"endpoint|number" help:"An endpoint name, or any phone number."`
+	Limit  int32  `placeholder:"N" default:"50" help:"Show at most this many timeline entries, the newest ones."`
 	JSON   bool   `help:"Print JSON."`
 	clientFlags
 }

@@ -12,13 +12,13 @@ import (
 )
 
 type doctorCmd struct {
-	Ports  []string `arg:"" optional:"" name:"port|url" help:"Serial ports, or at:// and at+tcp:// URLs. Given none, it lists the ports."`
-	Bearer []string `sep:"none" placeholder:"URL" help:"The same, as serve takes it."`
-	Report string   `placeholder:"FILE" help:"Write the findings and the dialogue with the modem to a file for a bug report, with numbers, messages, identities and the PIN masked."`
+	Ports  []string `arg:"" optional:"" name:"port|url" help:"Serial ports, or at:// and at+tcp:// URLs, to examine. Without any, the serial ports are listed."`
+	Bearer []string `sep:"none" placeholder:"URL" help:"A modem's URL, in place of the argument."`
+	Report string   `placeholder:"FILE" help:"Write the findings and the AT commands to a file for a bug report. Numbers, messages, identities and the PIN are masked."`
 }
 
 func (*doctorCmd) Help() string {
-	return "It sends no SMS, and uses up no PIN try.\n\n" + examples("lwm2m-sms doctor", "lwm2m-sms doctor /dev/ttyUSB2", "lwm2m-sms doctor --report modem.txt /dev/ttyUSB2")
+	return "The command sends no SMS, and uses up none of the SIM's PIN attempts.\n\n" + examples("lwm2m-sms doctor", "lwm2m-sms doctor /dev/ttyUSB2", "lwm2m-sms doctor --report modem.txt /dev/ttyUSB2")
 }
 
 func (c *doctorCmd) Run(ctx context.Context, con *console) (err error) {

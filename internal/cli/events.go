@@ -12,10 +12,10 @@ import (
 )
 
 type eventsCmd struct {
-	NoFollow bool   `help:"Stop at the latest event."`
-	After    *int64 `xor:"start" placeholder:"ID" help:"Start after this event."`
+	NoFollow bool   `help:"Stop at the latest event, and do not wait for new ones."`
+	After    *int64 `xor:"start" placeholder:"ID" help:"Start after the event with this id."`
 	New      bool   `xor:"start" help:"Start after the latest event."`
-	Consumer string `placeholder:"NAME" help:"Resume where this consumer stopped, and acknowledge each event once it is printed."`
+	Consumer string `placeholder:"NAME" help:"A name under which the gateway remembers the last event printed. The next run with that name continues from there."`
 	objectFlags
 	listFlags
 }

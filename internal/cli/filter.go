@@ -10,9 +10,9 @@ import (
 
 // filterFlags select devices. A device must meet all that are given.
 type filterFlags struct {
-	Prefix string   `placeholder:"TEXT" help:"Only devices whose name starts so, or whose number does if this starts with +."`
+	Prefix string   `placeholder:"TEXT" help:"Only devices whose endpoint name starts with this text. A text that starts with + selects by number."`
 	Label  []string `placeholder:"KEY=VALUE" sep:"none" help:"Only devices with this label. Repeat it to ask for several."`
-	Health []string `placeholder:"HEALTH" help:"Only devices with this health: never-heard, well, absent or failing. Commas part several."`
+	Health []string `placeholder:"HEALTH" help:"Only devices with this health: never-heard, well, absent or failing. Separate several with commas."`
 	Search string   `placeholder:"TEXT" help:"Only devices with this text in their name, number, ICCID, IMSI, IMEI or a label, in any case."`
 }
 

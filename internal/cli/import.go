@@ -14,15 +14,15 @@ import (
 
 type devicesImportCmd struct {
 	File   string `arg:"" optional:"" help:"A CSV, .xlsx or YAML file; - for standard input."`
-	Merge  bool   `help:"Keep the settings that the file leaves out. Without it they go back to their defaults."`
-	Yes    bool   `short:"y" help:"Do not ask before settings are reset. It asks only at a terminal."`
-	DryRun bool   `help:"Check the file, print its devices without keys, and import nothing. Without a server it checks less."`
+	Merge  bool   `help:"Keep the settings that the file leaves out. Otherwise they return to their defaults."`
+	Yes    bool   `short:"y" help:"Do not ask before settings are reset. Only a terminal is ever asked."`
+	DryRun bool   `help:"Check the file, print its devices without keys, and import nothing. Some checks need a running gateway."`
 
 	Column            []string `group:"File" sep:"none" placeholder:"FIELD=HEADING" help:"Read a field, or label.KEY, from the column with this heading. Repeat it for more."`
-	Labels            bool     `group:"File" help:"Keep the other columns as labels."`
+	Labels            bool     `group:"File" help:"Keep the columns that are not fields as labels."`
 	Charset           string   `group:"File" placeholder:"NAME" help:"The character set of a file that is not Unicode, such as windows-1250."`
-	Sheet             string   `group:"File" placeholder:"NAME" help:"The sheet of a workbook."`
-	SkipWithoutNumber bool     `group:"File" help:"Pass over the rows that have no number."`
+	Sheet             string   `group:"File" placeholder:"NAME" help:"The name of the sheet to read from an .xlsx file."`
+	SkipWithoutNumber bool     `group:"File" help:"Skip the rows that have no phone number."`
 
 	FromCarrier string `group:"Carrier" placeholder:"URL" help:"In place of a file, read the SIMs of the account that this carrier+1nce:// or carrier+emnify:// URL names. It implies --merge."`
 	Endpoint    string `group:"Carrier" placeholder:"FORM" help:"The endpoint name of a new device: text with {iccid}, {imsi}, {imei}, {number} or {name}. The default is {iccid}."`

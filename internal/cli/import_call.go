@@ -112,11 +112,11 @@ func (c *importCall) commit(con *console) error {
 		case r.GetState() == pb.ImportState_IMPORT_STATE_DONE:
 			return nil
 		case err != nil && committed:
-			return fmt.Errorf("%w\nthe server has all the devices, and finishes the import by itself, also after a restart", err)
+			return fmt.Errorf("%w\nthe gateway has all the devices, and finishes the import by itself, also after a restart", err)
 		case plugin.ReasonOf(err) == pb.Reason_REASON_IMPORT_ABORTED:
 			return nothingImported(err)
 		case err != nil:
-			return fmt.Errorf("%w\nthe server has taken either all the devices or none; it is safe to import them again", err)
+			return fmt.Errorf("%w\nthe gateway has taken either all the devices or none; it is safe to import them again", err)
 		case time.Since(told) >= progressEvery:
 			con.progressf("applied %d of %d devices", r.Applied, r.Created+r.Existing)
 			told = time.Now()

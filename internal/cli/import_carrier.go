@@ -91,7 +91,7 @@ func (s *carrierSource) dropMalformed(sim *carrier.SIM) {
 func (s *carrierSource) add(i int, endpoint, form string) {
 	sim := s.sims[i]
 	if sim.Number == "" {
-		s.remark("for want of a number, passed over", sim)
+		s.remark("the number is missing, so skipped", sim)
 		return
 	}
 	var missing string
@@ -105,7 +105,7 @@ func (s *carrierSource) add(i int, endpoint, form string) {
 		})
 	}
 	if missing != "" {
-		s.remark("for want of "+missing+", passed over", sim)
+		s.remark(missing+" is missing, so skipped", sim)
 		return
 	}
 	device := &pb.Device{Endpoint: endpoint, Number: sim.Number, Iccid: sim.ICCID, Imsi: sim.IMSI, Imei: sim.IMEI}

@@ -30,8 +30,8 @@ func (c *devicesImportCmd) dryRun(ctx context.Context, con *console, source devi
 	err := c.checkOnServer(ctx, con, source)
 	if why, ok := errors.AsType[notCheckedError](err); ok {
 		cause, _, _ := strings.Cut(explain(why.error), "\n")
-		con.progressf("checking without a server: %s", cause)
-		con.progressf("a server also checks national numbers, bearers, stored keys and the numbers of its other devices")
+		con.progressf("checking without a gateway: %s", cause)
+		con.progressf("a running gateway also checks national numbers, bearers, stored keys and the numbers of its other devices")
 		err = checkWithoutServer(ctx, source)
 	}
 	if err != nil {
@@ -64,7 +64,7 @@ func (c *devicesImportCmd) checkOnServer(ctx context.Context, con *console, sour
 		return err
 	}
 	listResets(con, call.checked.Resets)
-	con.progressf("the server would take the file: %d new, %d %s", call.checked.Created, call.checked.Existing, c.fateOfExisting())
+	con.progressf("the gateway would accept the file: %d new, %d %s", call.checked.Created, call.checked.Existing, c.fateOfExisting())
 	return nil
 }
 

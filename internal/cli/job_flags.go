@@ -21,9 +21,9 @@ type jobFlags struct {
 
 	Filter filterFlags `group:"Many devices" embed:""`
 
-	Rate          float64 `group:"Many devices" placeholder:"N" help:"Devices to start a second. The default is 100, and 10 for wake."`
-	MaxInProgress *uint32 `group:"Many devices" placeholder:"N" help:"The most devices in progress at once, or 0 for no cap. The default is 100, and no cap for wake."`
-	MaxFailures   string  `group:"Many devices" placeholder:"N|N%" help:"Stop once more devices than this have failed. The default is 50%, and for wake 100%, which never stops."`
+	Rate          float64 `group:"Many devices" placeholder:"N" help:"How many devices to start each second. The default is 100, and 10 for wake."`
+	MaxInProgress *uint32 `group:"Many devices" placeholder:"N" help:"The most devices in progress at once, or 0 for no limit. The default is 100, and no limit for wake."`
+	MaxFailures   string  `group:"Many devices" placeholder:"N|N%" help:"Stop the job when more than this number or share of devices have failed. The default is 50%. For wake it is 100%, which never stops."`
 	Window        string  `group:"Many devices" placeholder:"HH:MM-HH:MM" help:"Start devices only during these hours of each day, such as 22:00-05:00."`
 	TimeZone      string  `group:"Many devices" placeholder:"ZONE" help:"The window's time zone, such as Europe/Berlin. The default is this computer's."`
 	DryRun        bool    `group:"Many devices" help:"List the devices and the SMS that the job would send, and send nothing."`

@@ -53,9 +53,9 @@ func (f *outputFlags) followJob(ctx context.Context, con *console, api pb.Gatewa
 		case ctx.Err() != nil:
 			return nil, exitError{exitInterrupted, fmt.Errorf("interrupted; %s", goesOn)}
 		case status.Code(err) == codes.NotFound, err == nil && !proto.Equal(job.CreateTime, first.CreateTime):
-			return nil, fmt.Errorf("the server came back with another store, which does not hold job %s", first.Name)
+			return nil, fmt.Errorf("the gateway came back with another store, which does not hold job %s", first.Name)
 		case err != nil:
-			return nil, fmt.Errorf("%w\nonce the server is back, %s", err, goesOn)
+			return nil, fmt.Errorf("%w\nonce the gateway is back, %s", err, goesOn)
 		}
 	}
 }

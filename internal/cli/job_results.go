@@ -196,7 +196,7 @@ func (o *jobOutput) finish(ctx context.Context, con *console, api pb.GatewayServ
 		con.progressf("job %s: %s (SMS: %d sent, %d received)", job.Name, outcomes(job), c.SmsSent, c.SmsReceived)
 	}
 	if !o.Quiet && isWake(job) && c.Succeeded > c.Heard && job.Spec.Operation.GetWake().Until != pb.Until_UNTIL_DELIVERED {
-		con.progressf("note: the job did not wait for word of %s; --until delivered or --until heard does", plural(int(c.Succeeded-c.Heard), "trigger"))
+		con.progressf("note: the job did not wait to hear about %s; --until delivered or --until heard does", plural(int(c.Succeeded-c.Heard), "trigger"))
 	}
 	return jobFailure(job)
 }

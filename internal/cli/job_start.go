@@ -50,7 +50,7 @@ func (f *operationFlags) runJob(ctx context.Context, con *console, many *jobFlag
 	}
 	job := created.Job
 	if repeats := len(request.spec.Devices) - int(job.Counts.Devices); repeats > 0 {
-		con.progressf("note: passing over %s in the list; each device has one turn", plural(repeats, "repeat"))
+		con.progressf("note: skipping %s in the list; each device has one turn", plural(repeats, "repeat"))
 	}
 	if f.NoWait {
 		return output.printAccepted(con, job)

@@ -12,10 +12,10 @@ import (
 
 type jobsCmd struct {
 	List   jobsListCmd   `cmd:"" default:"withargs" help:"List the jobs, newest first."`
-	Show   jobsShowCmd   `cmd:"" help:"Show how a job stands, or its results so far."`
+	Show   jobsShowCmd   `cmd:"" help:"Show a job's progress, or its results so far."`
 	Wait   jobsWaitCmd   `cmd:"" help:"Follow a job to its end, and print its results."`
 	Cancel jobsCancelCmd `cmd:"" help:"Cancel jobs."`
-	Retry  jobsRetryCmd  `cmd:"" help:"Try the devices again that failed, where that is safe."`
+	Retry  jobsRetryCmd  `cmd:"" help:"Try the failed devices again, where that is safe."`
 }
 
 func (*jobsCmd) Help() string {
@@ -64,7 +64,7 @@ func (c *oneJob) find(ctx context.Context, con *console) (pb.GatewayServiceClien
 }
 
 type jobsShowCmd struct {
-	Results bool `help:"Print each device in place of the job. --csv does so too."`
+	Results bool `help:"Print each device's result in place of the job's counts. --csv implies this."`
 	Failed  bool `help:"Print only the devices that failed, or whose outcome is unknown."`
 	oneJob
 }
@@ -144,7 +144,7 @@ func cancelJob(ctx context.Context, con *console, api pb.GatewayServiceClient, n
 }
 
 type jobsRetryCmd struct {
-	IncludeCancelled bool `help:"Also take the devices that were cancelled, or that a stop left out."`
+	IncludeCancelled bool `help:"Also retry the devices that were cancelled, or that had no turn before the job stopped."`
 	NoWait           bool `help:"Print the job's name once the retry is stored, and return."`
 	oneJob
 }
@@ -167,7 +167,7 @@ func (c *jobsRetryCmd) Run(ctx context.Context, con *console) error {
 		con.progressf("retrying %s", plural(int(r.Retried), "device"))
 	}
 	if r.Unsafe > 0 {
-		con.progressf("note: passing over %s that may have carried the request out already", plural(int(r.Unsafe), "device"))
+		con.progressf("note: skipping %s that may have carried the request out already", plural(int(r.Unsafe), "device"))
 	}
 	if c.NoWait {
 		return c.printAccepted(con, r.Job)

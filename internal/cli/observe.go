@@ -118,7 +118,7 @@ type observationsCmd struct {
 func (*observationsCmd) Help() string { return examples("lwm2m-sms observations list") }
 
 type observationsListCmd struct {
-	Device string `short:"d" placeholder:"ENDPOINT|NUMBER" help:"Only those of one device."`
+	Device string `short:"d" placeholder:"ENDPOINT|NUMBER" help:"Only the observations of this device."`
 	listFlags
 }
 
@@ -142,7 +142,7 @@ func (c *observationsListCmd) Run(ctx context.Context, con *console) error {
 
 type observationsCancelCmd struct {
 	IDs        []int64 `arg:"" name:"id" help:"The observations."`
-	TellDevice bool    `help:"Tell the device now. Otherwise its next notification gets a Reset."`
+	TellDevice bool    `help:"Send the device a cancellation now. Otherwise the gateway answers the device's next notification with a Reset."`
 	clientFlags
 }
 

@@ -26,10 +26,10 @@ type outputFlags struct {
 
 // operationFlags belong to every command that submits an operation.
 type operationFlags struct {
-	Timeout time.Duration `placeholder:"DURATION" help:"The operation's deadline, such as 90s, 10m or 2d. The default is the server's, 24h."`
-	NoWait  bool          `help:"Print the operation's id, or the job's name, once it is stored, and return."`
-	Key     string        `name:"idempotency-key" placeholder:"TEXT" help:"Repeating the command with this key costs no second SMS. For a job it is also the name."`
-	Tag     string        `placeholder:"TEXT" help:"Any text, which comes back in the operation's events."`
+	Timeout time.Duration `placeholder:"DURATION" help:"Give up after this time, such as 90s, 10m or 2d. The default is the gateway's setting deadline, usually 24h."`
+	NoWait  bool          `help:"Do not wait for the result. Print the operation's id, or the job's name."`
+	Key     string        `name:"idempotency-key" placeholder:"TEXT" help:"A name for this command. If you repeat the command under the same name, nothing is sent again. A job takes this name."`
+	Tag     string        `placeholder:"TEXT" help:"Any text of your own. The operation's events carry it."`
 	outputFlags
 	clientFlags
 }
@@ -94,9 +94,9 @@ func (f *outputFlags) follow(ctx context.Context, con *console, api pb.GatewaySe
 		case ctx.Err() != nil:
 			return nil, exitError{exitInterrupted, fmt.Errorf("interrupted; %s", goesOn)}
 		case status.Code(err) == codes.NotFound, err == nil && !proto.Equal(op.CreateTime, shown.CreateTime):
-			return nil, fmt.Errorf("the server came back with another store, which does not hold operation %d", shown.Id)
+			return nil, fmt.Errorf("the gateway came back with another store, which does not hold operation %d", shown.Id)
 		case err != nil:
-			return nil, fmt.Errorf("%w\nonce the server is back, %s", err, goesOn)
+			return nil, fmt.Errorf("%w\nonce the gateway is back, %s", err, goesOn)
 		}
 	}
 }

@@ -21,8 +21,8 @@ import (
 )
 
 type decodeCmd struct {
-	PDUs []string `arg:"" optional:"" name:"hex" help:"PDUs, with or without the SMSC address. Given none, it reads lines or an AT log from standard input."`
-	JSON bool     `help:"Print one JSON object for each."`
+	PDUs []string `arg:"" optional:"" name:"hex" help:"PDUs, with or without the SMSC address. Without any, PDUs or a log of AT commands are read from standard input."`
+	JSON bool     `help:"Print one JSON object for each PDU."`
 }
 
 func (*decodeCmd) Help() string {
@@ -59,12 +59,12 @@ func (c *decodeCmd) Run(con *console) error {
 type encodeCmd struct {
 	Address string `arg:"" help:"sms://NUMBER[:PORT] for a plain SMS, or coap+sms://NUMBER[:PORT]/PATH for a CoAP request."`
 	Text    string `xor:"body" aliases:"payload" placeholder:"TEXT" help:"The text, or the request's payload."`
-	Hex     string `xor:"body" placeholder:"HEX" help:"The same as bytes."`
+	Hex     string `xor:"body" placeholder:"HEX" help:"Bytes in hex, in place of --text."`
 
 	Class         string `placeholder:"0|1|2|3|none" help:"The class of a plain SMS. The default is 1."`
-	Reference     uint16 `placeholder:"N" help:"The concatenation reference."`
-	WideReference bool   `help:"Concatenate with 16-bit references."`
-	Region        string `env:"LWM2M_SMS_REGION" placeholder:"CC" help:"The country of a number without a prefix."`
+	Reference     uint16 `placeholder:"N" help:"The reference that joins the parts of a long message."`
+	WideReference bool   `help:"Join the parts of a long message with a 16-bit reference."`
+	Region        string `env:"LWM2M_SMS_REGION" placeholder:"CC" help:"The country, such as DE, of a number that has no country code."`
 	AT            bool   `xor:"form" help:"Print each PDU as a modem takes it: after AT+CMGS, with an empty SMSC address."`
 	JSON          bool   `xor:"form" help:"Print the PDUs and their count as JSON."`
 
@@ -72,17 +72,17 @@ type encodeCmd struct {
 }
 
 type coapFlags struct {
-	Method        string `placeholder:"get|put|post|delete" help:"The default is get."`
-	Non           bool   `help:"Make it non-confirmable."`
+	Method        string `placeholder:"get|put|post|delete" help:"The request's method. The default is get."`
+	Non           bool   `help:"Make the request non-confirmable."`
 	MessageID     uint16 `placeholder:"N" help:"The message id."`
 	Token         string `placeholder:"HEX" help:"The token. The default is none."`
 	ContentFormat string `placeholder:"FORMAT" help:"The payload's format."`
-	Encoding      string `placeholder:"binary|base64|base85|ascii" help:"The default is binary."`
-	Framing       string `placeholder:"bare|ports|wap-push" help:"The default is bare, or ports if the URI has a port."`
+	Encoding      string `placeholder:"binary|base64|base85|ascii" help:"How the CoAP message is written in the SMS. The default is binary."`
+	Framing       string `placeholder:"bare|ports|wap-push" help:"What surrounds the CoAP message in the SMS. The default is bare, or ports if the URI has a port."`
 }
 
 func (*encodeCmd) Help() string {
-	return "It prints one SMS-SUBMIT a line, and sends nothing.\n\n" + examples(
+	return "The command prints one SMS-SUBMIT a line.\n\n" + examples(
 		"lwm2m-sms encode sms://+15105550101 --text 'Hello there' --at",
 		"lwm2m-sms encode coap+sms://+15105550101/1/0/8 --method post --non --framing wap-push | lwm2m-sms decode")
 }

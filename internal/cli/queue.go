@@ -24,8 +24,8 @@ type queueCmd struct {
 func (*queueCmd) Help() string { return examples("lwm2m-sms queue list", "lwm2m-sms queue cancel 42") }
 
 type queueListCmd struct {
-	Device string `short:"d" placeholder:"ENDPOINT|NUMBER" help:"Only those for one device."`
-	All    bool   `help:"Include those that have ended."`
+	Device string `short:"d" placeholder:"ENDPOINT|NUMBER" help:"Only the operations for this device."`
+	All    bool   `help:"Include the operations that have ended."`
 	listFlags
 }
 
@@ -89,8 +89,8 @@ func (c *queueWaitCmd) Run(ctx context.Context, con *console) error {
 
 type queueCancelCmd struct {
 	IDs     []int64  `arg:"" optional:"" name:"id" help:"The operations."`
-	Devices []string `name:"device" short:"d" sep:"none" placeholder:"ENDPOINT|NUMBER" help:"All that have not ended of a device, and its turns in jobs."`
-	Batch   string   `placeholder:"NAME" help:"All that have not ended of one job, such as the waking of a fleet."`
+	Devices []string `name:"device" short:"d" sep:"none" placeholder:"ENDPOINT|NUMBER" help:"Cancel all open operations of this device, and its turns in jobs."`
+	Batch   string   `placeholder:"NAME" help:"Cancel all open operations of the job with this name."`
 	clientFlags
 }
 

@@ -22,22 +22,22 @@ const maxPayload = 1 << 20
 
 // requestFlags describe a CoAP request.
 type requestFlags struct {
-	Target        string   `arg:"" name:"uri|device" help:"coap+sms://NUMBER[:PORT]/PATH[?QUERY]; or a device, with the path after it; or with --device the path alone."`
+	Target        string   `arg:"" name:"uri|device" help:"A URI, coap+sms://NUMBER[:PORT]/PATH[?QUERY], or a device's endpoint name or number. With --device, or for many devices, give the path here."`
 	Devices       []string `name:"device" short:"d" sep:"none" placeholder:"ENDPOINT|NUMBER" help:"The device, by its endpoint name or its number. Repeat it for several."`
-	Payload       *string  `xor:"body" placeholder:"TEXT" help:"The payload."`
+	Payload       *string  `xor:"body" placeholder:"TEXT" help:"The payload, as text."`
 	File          *string  `xor:"body" placeholder:"FILE" help:"A file with the payload; - for standard input."`
 	Hex           *string  `xor:"body" placeholder:"HEX" help:"The payload in hex."`
-	ContentFormat string   `placeholder:"FORMAT" help:"The payload's format: a number, or text, link, opaque, cbor, tlv, json, senml+json, senml+cbor or lwm2m+cbor. For put --payload the default is text, and for a list of paths senml+json; none leaves it out."`
-	Accept        string   `placeholder:"FORMAT" help:"The format to ask for."`
+	ContentFormat string   `placeholder:"FORMAT" help:"The payload's format: a number, or text, link, opaque, cbor, tlv, json, senml+json, senml+cbor or lwm2m+cbor. The default is text for put --payload, and senml+json for a list of paths. With none, the request names no format."`
+	Accept        string   `placeholder:"FORMAT" help:"The format to ask the device for. It takes the names of --content-format."`
 	Non           bool     `help:"Send a non-confirmable request."`
-	Encoding      string   `placeholder:"binary|base64|base85|ascii" help:"The encoding, in place of the device's."`
-	Framing       string   `placeholder:"bare|ports|wap-push" help:"The framing, in place of the device's."`
-	Via           string   `placeholder:"sms|host" help:"The transport, for a device that has both."`
-	NoWake        bool     `help:"Wait for a sleeping device; do not wake it."`
-	Hold          bool     `help:"Have the network hold the first SMS until the deadline, for a device that is off."`
-	ReplaceKey    string   `placeholder:"TEXT" help:"Cancel any unsent operation that the device has under this key."`
-	AllowRepeat   bool     `help:"Allow a POST to be sent again when it is open whether it arrived."`
-	OverUDP       bool     `name:"respond-over-udp" help:"Ask for the response over UDP; the server needs response_to_listen."`
+	Encoding      string   `placeholder:"binary|base64|base85|ascii" help:"How the CoAP message is written in the SMS. The default is the device's encoding."`
+	Framing       string   `placeholder:"bare|ports|wap-push" help:"What surrounds the CoAP message in the SMS. The default is the device's framing."`
+	Via           string   `placeholder:"sms|host" help:"Send by SMS or through the host, for a device that can be reached both ways."`
+	NoWake        bool     `help:"Send no trigger. Wait until a sleeping device wakes by itself."`
+	Hold          bool     `help:"Have the network keep the first SMS until the deadline. This saves an SMS if the device is off."`
+	ReplaceKey    string   `placeholder:"TEXT" help:"A name for this request. It replaces an earlier one of that name that still waits for the device."`
+	AllowRepeat   bool     `help:"Send a POST again if the gateway cannot tell whether the first one arrived. The device may then run it twice."`
+	OverUDP       bool     `name:"respond-over-udp" help:"Ask the device to respond over UDP. The gateway needs the setting response_to_listen."`
 	operationFlags
 
 	// selected is set if other flags choose the devices.

@@ -11,12 +11,12 @@ import (
 
 type sendCmd struct {
 	Address       string  `arg:"" name:"address" help:"sms://NUMBER[:PORT]."`
-	Text          *string `xor:"body" placeholder:"TEXT" help:"Text: GSM 7-bit where it can be, else UCS-2."`
-	Hex           *string `xor:"body" placeholder:"HEX" help:"8-bit data."`
+	Text          *string `xor:"body" placeholder:"TEXT" help:"The text to send. It goes in the GSM alphabet if possible, and otherwise in UCS-2."`
+	Hex           *string `xor:"body" placeholder:"HEX" help:"Bytes in hex, to send as 8-bit data."`
 	Class         string  `placeholder:"0|1|2|3|none" help:"The message class. The default is 1."`
-	WideReference bool    `help:"Concatenate with 16-bit references."`
-	Until         string  `placeholder:"sent|delivered" help:"When it is done. The default is sent: when the SMSC has accepted it."`
-	AllowRepeat   bool    `help:"Allow it to be sent again when it is open whether it went out."`
+	WideReference bool    `help:"Join the parts of a long message with a 16-bit reference."`
+	Until         string  `placeholder:"sent|delivered" help:"How long to wait: until the SMSC has accepted the SMS (sent, the default), or has delivered it."`
+	AllowRepeat   bool    `help:"Send the SMS again if the gateway cannot tell whether the first one went out. It may then arrive twice."`
 	operationFlags
 }
 

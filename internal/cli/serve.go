@@ -13,7 +13,7 @@ import (
 
 type serveCmd struct {
 	Config   string `env:"LWM2M_SMS_CONFIG" placeholder:"FILE" help:"A configuration file; \"lwm2m-sms config\" prints one."`
-	Restored bool   `help:"Say, for this one start, that the store was put back from a backup other than one of \"store backup\"."`
+	Restored bool   `help:"Give this once, at the first start after you have restored the store. A backup that \"store backup\" has made does not need it."`
 	kong.Plugins
 	flags config.Flags
 }
@@ -25,7 +25,7 @@ func (c *serveCmd) init() {
 
 func (*serveCmd) Help() string {
 	return "Each flag is also a variable and a key of the file: --max-parts, LWM2M_SMS_MAX_PARTS, max_parts. " +
-		"SIGTERM drains; SIGHUP reloads the allow list, the budgets, tokens and certificates.\n\n" + examples(
+		"SIGTERM finishes the sends that are under way, and stops the gateway. SIGHUP reloads the allow list, the budgets, tokens and certificates.\n\n" + examples(
 		"lwm2m-sms serve --bearer sim://",
 		"lwm2m-sms serve --bearer at:///dev/ttyUSB2 --allow '+1510555*' --bridge coap://localhost:5683",
 		"lwm2m-sms serve --bearer 'smpp://user:${env:SMPP_PASSWORD}@smsc.example:2775?source=4000'")
@@ -55,7 +55,7 @@ func (*configPrintCmd) Run(con *console) error {
 
 type configCheckCmd struct {
 	File   string `arg:"" optional:"" help:"The file."`
-	Config string `env:"LWM2M_SMS_CONFIG" placeholder:"FILE" help:"The file, as serve takes it."`
+	Config string `env:"LWM2M_SMS_CONFIG" placeholder:"FILE" help:"The file, in place of the argument."`
 }
 
 func (*configCheckCmd) Help() string { return examples("lwm2m-sms config check lwm2m-sms.yaml") }

@@ -34,7 +34,7 @@ func (*devicesSetCmd) Help() string {
 func (c *devicesSetCmd) request() (*pb.UpdateDeviceRequest, error) {
 	given, d := givenSettings(c.Plugins), &pb.Device{}
 	if len(given)+len(c.Label)+len(c.RemoveLabel)+len(c.Clear) == 0 {
-		return nil, errors.New("nothing is to be changed; give a setting, such as --binding UQS or --label site=north")
+		return nil, errors.New("there is nothing to change; give a setting, such as --binding UQS or --label site=north")
 	}
 	var paths []string
 	for _, name := range slices.Sorted(maps.Keys(given)) {

@@ -41,11 +41,11 @@ type simCmd struct {
 
 	PfodPassword string `group:"Devices" placeholder:"TEXT" help:"Turn on the 128-bit security of the pfod device at +12125550101."`
 
-	Seed   uint64        `group:"The network" placeholder:"N" help:"Fixes which messages are lost, repeated and delayed."`
+	Seed   uint64        `group:"The network" placeholder:"N" help:"Runs with the same seed lose, repeat and delay the same messages."`
 	Loss   float64       `group:"The network" placeholder:"SHARE" help:"The share of messages that vanish, from 0 to 1."`
 	Repeat float64       `group:"The network" placeholder:"SHARE" help:"The share of messages that arrive twice."`
 	Delay  time.Duration `group:"The network" zero:"" placeholder:"DURATION" help:"The least time that a message is under way."`
-	Jitter time.Duration `group:"The network" zero:"" placeholder:"DURATION" help:"The most that is added to that, which reorders messages."`
+	Jitter time.Duration `group:"The network" zero:"" placeholder:"DURATION" help:"The most time that is added to --delay at random. It puts messages out of order."`
 
 	ReportLoss    float64       `group:"The SMSC" placeholder:"SHARE" help:"The share of delivery reports that vanish, beyond --loss. At 1 the SMSC never reports."`
 	ReportDelay   time.Duration `group:"The SMSC" zero:"" placeholder:"DURATION" help:"Keep every report under way this much longer."`
@@ -58,18 +58,18 @@ type simCmd struct {
 	BarredFor     time.Duration `group:"The SMSC" zero:"" placeholder:"DURATION" help:"Refuse all messages of the first modem or SMSC for this long, because its account is barred."`
 
 	ClockStep      time.Duration  `group:"The SMSC" signed:"" placeholder:"DURATION" help:"Step the clock of the SMSC's time stamps once. Write a step back as --clock-step=-1h."`
-	ClockStepAfter *time.Duration `group:"The SMSC" zero:"" placeholder:"DURATION" help:"When that step comes. The default is 10s after the start."`
+	ClockStepAfter *time.Duration `group:"The SMSC" zero:"" placeholder:"DURATION" help:"When the step of --clock-step comes. The default is 10s after the start."`
 
 	OffShare    float64       `group:"Absence" placeholder:"SHARE" help:"The share of the time that devices are off."`
-	OffSpell    string        `group:"Absence" placeholder:"FROM..TO" help:"How long a device is off at once. The default is 1h..20h."`
+	OffSpell    string        `group:"Absence" placeholder:"FROM..TO" help:"How long a device stays off. The default is 1h..20h."`
 	OffFirst    time.Duration `group:"Absence" zero:"" placeholder:"DURATION" help:"Keep each device off until this long after the first SMS to it."`
 	OffDevices  float64       `group:"Absence" default:"1" placeholder:"SHARE" help:"The share of the meters, counted from the last, that go off. The default is 1: all of them, and the tracker."`
 	OutageShare float64       `group:"Absence" placeholder:"SHARE" help:"The share of the time that the link of the first modem or SMSC is down."`
-	OutageSpell string        `group:"Absence" placeholder:"FROM..TO" help:"How long that link is down at once. The default is 1m..2h."`
+	OutageSpell string        `group:"Absence" placeholder:"FROM..TO" help:"How long an outage of --outage-share lasts. The default is 1m..2h."`
 }
 
 func (*simCmd) Help() string {
-	return "It prints what it runs and then \"ready\", and each SMS to standard error.\n\n" + examples(
+	return "The command lists what it runs, and then prints \"ready\". It logs each SMS to standard error.\n\n" + examples(
 		"lwm2m-sms sim --modem +15105550100=$PWD/modem --coap-server +15105550150=127.0.0.1:5683 &",
 		"lwm2m-sms serve --bearer at://$PWD/modem --store sim.db &",
 		"lwm2m-sms get coap+sms://+15105550150/.well-known/core",

@@ -14,7 +14,7 @@ import (
 
 type statusCmd struct {
 	JSON  bool `help:"Print JSON."`
-	Ready bool `help:"Fail unless the gateway can send: a bearer is ready, the store works, and it is not draining."`
+	Ready bool `help:"Exit with 1 unless the gateway can send: a bearer is ready, the store works, and the gateway is not shutting down."`
 	clientFlags
 }
 

@@ -21,7 +21,7 @@ func (*storeCmd) Help() string { return examples(backupExample, copyExample) }
 
 type storeBackupCmd struct {
 	File    string `arg:"" help:"The store."`
-	NewFile string `arg:"" help:"The backup. It is a store too, and holds the devices' keys."`
+	NewFile string `arg:"" help:"The file to write. It holds the devices' keys, so keep it private."`
 }
 
 func (*storeBackupCmd) Help() string { return examples(backupExample) }

@@ -15,7 +15,7 @@ import (
 // singleFlags describe a request for one path.
 type singleFlags struct {
 	requestFlags
-	Path string   `arg:"" optional:"" name:"path" help:"The path, after a device."`
+	Path string   `arg:"" optional:"" name:"path" help:"The path, such as /3/0/9, if the first argument is a device."`
 	Many jobFlags `embed:""`
 }
 
@@ -26,7 +26,7 @@ func (f *singleFlags) takeDevice() error {
 	case f.Path == "":
 		return nil
 	case f.hasDevice() || !namesDevice(f.Target):
-		return usagef("there is an argument too many; a value with spaces needs quotes, and fetch reads several paths")
+		return usagef("there are too many arguments; a value with spaces needs quotes, and fetch reads several paths")
 	}
 	f.Devices = []string{f.Target}
 	f.Target = f.Path

@@ -23,7 +23,7 @@ func (*usageCmd) Help() string {
 }
 
 type usageListCmd struct {
-	By     string `placeholder:"GROUP" help:"Divide each month by bearer, device or label:KEY. The last two show this month unless months are given."`
+	By     string `placeholder:"GROUP" help:"Divide each month by bearer, device or label:KEY. A list by device or label shows only this month, unless you choose months."`
 	Device string `placeholder:"ENDPOINT|NUMBER" help:"Only this device."`
 	Month  string `placeholder:"YYYY-MM" xor:"from,to" help:"Only this UTC month."`
 	From   string `placeholder:"YYYY-MM" xor:"from" help:"The first month."`
@@ -129,7 +129,7 @@ func listAsCSV[T any](ctx context.Context, con *console, f *clientFlags, l listi
 
 type usageLifetimeCmd struct {
 	Devices []string `arg:"" name:"device" help:"Endpoint names or numbers."`
-	Set     *int64   `placeholder:"N" help:"Set the count: to what the SIM has used elsewhere, or lower after a top-up. Below 0 it is credit."`
+	Set     *int64   `placeholder:"N" help:"Set the count of used SMS. Lower it after a top-up. A count below 0 allows more than budget_lifetime."`
 	listFlags
 }
 

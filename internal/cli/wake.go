@@ -17,12 +17,12 @@ import (
 type wakeCmd struct {
 	Device    string   `arg:"" optional:"" name:"number|endpoint" help:"The device."`
 	Named     []string `name:"device" short:"d" sep:"none" placeholder:"ENDPOINT|NUMBER" help:"The device, in place of the argument. Repeat it for several."`
-	Framing   string   `placeholder:"bare|ports|wap-push|sierra" help:"The framing, in place of the device's."`
-	Encoding  string   `placeholder:"binary|base64|base85|ascii" help:"The encoding, in place of the device's."`
-	Instance  *uint32  `placeholder:"N" help:"The instance of the Server object, in place of the device's."`
-	Bootstrap bool     `help:"Ask for a bootstrap rather than an Update."`
-	Until     string   `placeholder:"sent|delivered|heard" help:"When it is done. The default is heard where the device's presence is reported, else sent."`
-	Hold      bool     `help:"Have the network hold the first trigger until the deadline, for a device that is off."`
+	Framing   string   `placeholder:"bare|ports|wap-push|sierra" help:"What surrounds the CoAP message in the SMS. The default is the device's framing."`
+	Encoding  string   `placeholder:"binary|base64|base85|ascii" help:"How the CoAP message is written in the SMS. The default is the device's encoding."`
+	Instance  *uint32  `placeholder:"N" help:"The x in /1/x/8, the resource that the trigger executes. The default is the device's server_instance."`
+	Bootstrap bool     `help:"Ask the device to bootstrap (/1/x/9) rather than to send an Update."`
+	Until     string   `placeholder:"sent|delivered|heard" help:"How long to wait: until the trigger is sent or delivered, or the device is heard from. The default is heard if a host has reported on the device, and otherwise sent."`
+	Hold      bool     `help:"Have the network keep the first trigger until the deadline. This saves an SMS if the device is off."`
 	operationFlags
 	Many jobFlags `embed:""`
 }

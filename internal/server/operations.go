@@ -102,7 +102,7 @@ func (s *Server) GetOperation(ctx context.Context, req *pb.GetOperationRequest) 
 
 func checkWait(name string, d *durationpb.Duration) error {
 	if d != nil && (!d.IsValid() || d.AsDuration() < 0) {
-		return refusal.Invalid("%s is negative, or no valid duration", name)
+		return refusal.Invalid("%s is negative, or not a valid duration", name)
 	}
 	return nil
 }
@@ -186,7 +186,7 @@ func responseOf(p *pb.CoapMessage) (*message.Message, error) {
 	if err != nil {
 		return nil, refusal.Invalid("response: %v", err)
 	} else if !coapmsg.IsResponse(m.Code) {
-		return nil, refusal.Invalid("response: %s is no response code", coapmsg.CodeString(m.Code))
+		return nil, refusal.Invalid("response: %s is not a response code", coapmsg.CodeString(m.Code))
 	}
 	return m, nil
 }

@@ -15,10 +15,10 @@ import (
 // Config holds every setting.
 type Config struct {
 	Bearer []string `yaml:"bearer" secret:"" placeholder:"URL" help:"Ways to send and receive SMS, such as at:///dev/ttyUSB2, smpp://user:password@host:2775 or sim://."`
-	Store  string   `yaml:"store" secret:"" placeholder:"FILE|postgres://..." help:"Where everything is kept. The default is a file in the user's state directory, or a temporary one if all bearers are simulated."`
+	Store  string   `yaml:"store" secret:"" placeholder:"FILE|postgres://..." help:"The database: a SQLite file or a PostgreSQL URL. The default is a file in the user's state directory, or a temporary file if all bearers are simulated."`
 	Listen []string `yaml:"listen" placeholder:"HOST:PORT|unix://PATH" help:"Addresses of the API. The default is a private Unix socket, or none in a plugin."`
 	Bridge string   `yaml:"bridge" placeholder:"coap://HOST:PORT" help:"An LwM2M server without SMS support, to which devices appear as UDP clients."`
-	HTTP   string   `yaml:"http" placeholder:"HOST:PORT" help:"Address of the status page, /metrics, /healthz and /readyz, under the API's access rules."`
+	HTTP   string   `yaml:"http" placeholder:"HOST:PORT" help:"Address of the status page, /metrics, /healthz and /readyz. Tokens and TLS apply as for the API."`
 	Pcap   string   `yaml:"pcap" placeholder:"FILE" help:"A file to which every SMS is added, for Wireshark. It holds the messages' content."`
 
 	Objects string `yaml:"objects" placeholder:"DIR" help:"A folder of object definitions in OMA's XML, which give values their names and types."`
@@ -35,7 +35,7 @@ type Config struct {
 	TLSCert     string   `yaml:"tls_cert" placeholder:"FILE" help:"Certificate chain (PEM) for TLS on every TCP address."`
 	TLSKey      string   `yaml:"tls_key" placeholder:"FILE" help:"Private key (PEM) of tls_cert."`
 	TLSClientCA string   `yaml:"tls_client_ca" protects:"" placeholder:"FILE" help:"Authorities (PEM), one of which must have signed a caller's certificate."`
-	Token       []string `yaml:"token" protects:"" secret:"" placeholder:"TOKEN" help:"Bearer tokens, one of which a caller must present. Each is SECRET, or SECRET name=NAME scope=read|wake|all."`
+	Token       []string `yaml:"token" protects:"" secret:"" placeholder:"TOKEN" help:"Tokens for the API, one of which a caller must present. Each is SECRET, or SECRET name=NAME scope=read|wake|all."`
 	TokenFile   string   `yaml:"token_file" protects:"" placeholder:"FILE" help:"A file of further tokens, one a line."`
 
 	KeyEncryptionKey     string `yaml:"key_encryption_key" protects:"" secret:"" placeholder:"HEX" help:"32 bytes, in hex or Base64, that encrypt devices' keys in the store."`
@@ -43,8 +43,8 @@ type Config struct {
 
 	LogLevel     string        `yaml:"log_level" placeholder:"LEVEL" help:"The least level that is logged: debug, info, warn or error."`
 	LogFormat    string        `yaml:"log_format" placeholder:"FORMAT" help:"The form of log lines: text or json. A plugin logs in go-plugin's form."`
-	Trace        bool          `yaml:"trace" help:"Log each bearer's dialogue, with PINs and passwords masked. It implies the level debug."`
-	DrainTimeout time.Duration `yaml:"drain_timeout" help:"Wait at shutdown for the sends that are under way."`
+	Trace        bool          `yaml:"trace" help:"Log what each bearer exchanges with its modem or SMSC, with PINs and passwords masked. It implies the level debug."`
+	DrainTimeout time.Duration `yaml:"drain_timeout" help:"How long to wait at shutdown for the sends that are under way."`
 
 	settings.Settings `yaml:",inline"`
 

@@ -221,7 +221,7 @@ func showsMarkupAsText(b *browser, s *hostileSite, width int) {
 		{"device", hostilePage, []string{
 			name, label, failure, markup("host"), markup("object"), "<img src=/location>", "<img src=/sms>", "<img src=/answer>", "Temperature", "/3303/0 /3303/1",
 		}},
-		{"stranger", "/timeline?device=%2B15105550199", []string{"is no known device", "<img src=/stranger>"}},
+		{"stranger", "/timeline?device=%2B15105550199", []string{"is not a known device", "<img src=/stranger>"}},
 		{"operations", "/operations", []string{name, failure, "<img src=/answer>", "get /<img src=path>"}},
 		{"jobs", "/jobs", []string{"nightly", "get /<img src=path>", "1 failed"}},
 		{"job", "/job?name=nightly", []string{name, failure, unbroken}},

@@ -170,7 +170,7 @@ func TestSearchLeadsToWhyADeviceHasNotReplied(t *testing.T) {
 		if last := s.get(link(t, first, "Next page"), 200, "fleet-100"); strings.Contains(last, "fleet-099") || strings.Contains(last, "Next page") {
 			t.Errorf("the last page is:\n%s", last)
 		}
-		s.get(link(t, s.get("/devices?q=%2B15105550199", 200, "No device matches"), "The timeline"), 200, "is no known device")
+		s.get(link(t, s.get("/devices?q=%2B15105550199", 200, "No device matches"), "The timeline"), 200, "is not a known device")
 		s.get("/timeline?device=nobody", 404, "nobody")
 		s.get("/timeline", 404)
 		s.get("/devices?q=%FF", 400, "UTF-8")

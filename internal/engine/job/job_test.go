@@ -474,7 +474,7 @@ func TestBadJobIsRefusedByName(t *testing.T) {
 			"rate is NaN":            func(s *pb.JobSpec) { s.Rate = math.NaN() },
 			"max_in_progress is":     func(s *pb.JobSpec) { s.MaxInProgress = new(uint32(10_001)) },
 			"max_failure_percent is": func(s *pb.JobSpec) { s.MaxFailurePercent = new(uint32(101)) },
-			"is no method":           func(s *pb.JobSpec) { s.Operation.GetRequest().Code = pb.Code_CODE_CONTENT },
+			"is not a CoAP method":   func(s *pb.JobSpec) { s.Operation.GetRequest().Code = pb.Code_CODE_CONTENT },
 			"no device matches":      func(s *pb.JobSpec) { s.Filter.Prefix = "x" },
 			`no device "typo"`:       func(s *pb.JobSpec) { s.Filter, s.Devices = nil, []string{"d000", "typo"} },
 			"not a time of day":      func(s *pb.JobSpec) { s.Window = &pb.DailyWindow{Start: "10pm", End: "05:00"} },

@@ -48,5 +48,5 @@ func (l *Lifecycle) beginAgain(tx *store.Tx, op *record.Operation) {
 	l.Withdraw(tx, op)
 	op.Message, op.GoesAgain = 0, true
 	SetTimer(op, record.Timer_TIMER_ABSENT, tx.After(0))
-	Note(tx, op, pb.StepKind_STEP_KIND_SETBACK, "the store was restored from a backup; it goes again")
+	Note(tx, op, pb.StepKind_STEP_KIND_SETBACK, "the store was restored from a backup; the operation is sent again")
 }

@@ -89,7 +89,7 @@ func awaitNextSMS(p *peer.Peer, op *record.Operation) string {
 	case !p.Absent() && p.Tx.Passed(next):
 		return "it goes again"
 	case !p.Absent():
-		return "its SMS keep failing although the device is on; the next goes at " + p.Tx.FormatTime(next)
+		return "the device is on, but its SMS are not delivered; the next is sent at " + p.Tx.FormatTime(next)
 	case p.Tx.Passed(next):
 		return absentWords
 	case next >= store.Nanos(op.Api.DeadlineTime):
@@ -110,7 +110,7 @@ func (t try) uncount() {
 func (t try) goAgain() {
 	tx, op := t.peer.Tx, t.op
 	t.uncount()
-	cause := "no report and no response"
+	cause := "no delivery report and no response"
 	if t.message.Api.Delivery == pb.Delivery_DELIVERY_FAILED {
 		cause = t.message.Api.Detail
 	}

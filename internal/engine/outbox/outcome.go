@@ -108,7 +108,7 @@ func (r Recipient) sendFailed(m *record.Message, owner Owner, out outcome) {
 	result := modem.OutcomeOf(out.err)
 	detail := fmt.Sprintf("%s: %v", m.Api.Bearer, out.err)
 	if result == modem.Unknown {
-		detail = "it is open whether the SMS went out: " + detail
+		detail = "the gateway cannot tell whether the SMS went out: " + detail
 		m.UncertainSends++
 		r.Budgets().MaybeSent(m, openParts(m, out))
 		r.markInFlight(m, 0)

@@ -92,7 +92,7 @@ func (p *pump) run(ctx context.Context, drain <-chan struct{}) {
 				p.dispatch(ctx, &sends, submissions)
 				continue
 			} else if ctx.Err() != nil {
-				p.outbox.env.Log.Error("cannot use the store; the next start will count the sends under way as open", "error", err)
+				p.outbox.env.Log.Error("cannot use the store; the next start will assume that the sends under way may have gone out", "error", err)
 				return
 			}
 			work, wait = true, storeRetry

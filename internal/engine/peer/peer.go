@@ -24,7 +24,7 @@ type Peer struct {
 	Routes   *route.Table
 	Settings *settings.Settings
 	Number   string
-	// Device is nil for a number that is no known device's.
+	// Device is nil for a number that is not a known device's.
 	Device *pb.Device
 }
 
@@ -128,7 +128,7 @@ func (p *Peer) Traffic(bearer string) *record.Traffic {
 // CheckDestination refuses a number that no SMS may be sent to.
 func (p *Peer) CheckDestination() error {
 	if !isNumber(p.Number) {
-		return refusal.New(pb.Reason_REASON_DESTINATION_FORBIDDEN, "%q is a sender's name, and takes no SMS", p.Number)
+		return refusal.New(pb.Reason_REASON_DESTINATION_FORBIDDEN, "%q is a sender's name, not a number, so it cannot receive SMS", p.Number)
 	}
 	list := p.Settings.Destinations
 	if len(list) > 0 && !slices.ContainsFunc(list, func(prefix string) bool { return settings.HasPrefix(p.Number, prefix) }) {

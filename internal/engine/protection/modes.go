@@ -42,10 +42,13 @@ func definitionOf(s *pb.Security) (definition, bool) {
 // Check names a fault in a device's security settings, without giving away a key.
 func Check(s *pb.Security) error {
 	d, ok := definitionOf(s)
-	if !ok {
-		return errors.New("security names no mode that is known")
+	switch {
+	case ok:
+		return d.check(s)
+	case s.GetPlainTriggers() && len(s.ProtoReflect().GetUnknown()) == 0:
+		return errors.New("plain_triggers needs a security mode; a device without one gets unprotected triggers anyway")
 	}
-	return d.check(s)
+	return errors.New("security names no mode that is known; give one of dtls, oscore, secured_packet and pfod")
 }
 
 // CopyKeys gives s the keys that from has for the same mode.
