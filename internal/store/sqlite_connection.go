@@ -5,9 +5,10 @@ import "github.com/lwm2msms/lwm2m-sms/internal/store/sqlitecall"
 // pragmas are the settings of every connection. With synchronous FULL, a commit
 // returns once the log is on the disk. The writer alone does without that.
 var pragmas = []string{
-	"busy_timeout(10000)", "journal_mode(WAL)", "synchronous(FULL)", "fullfsync(ON)", "journal_size_limit(33554432)",
-	// A checkpoint copies each page once, however often the log has it.
-	"wal_autocheckpoint(4000)",
+	"busy_timeout(10000)", "journal_mode(WAL)", "synchronous(FULL)", "fullfsync(ON)", "journal_size_limit(67108864)",
+	// A checkpoint copies each page once, however often the log has it. The log grows to about 50 MB.
+	// Smaller pages and a larger cache gain nothing.
+	"wal_autocheckpoint(12000)",
 }
 
 type sqliteConnection struct {

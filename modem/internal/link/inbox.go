@@ -11,7 +11,7 @@ import (
 
 const (
 	// lanes is how many calls of the Sink may be under way, to share its commits.
-	lanes = 64
+	lanes = 256
 	// laneDepth is how many deliveries may wait in a lane: a message of the most
 	// parts. An SMSC that sends more is told to try later.
 	laneDepth = 256
