@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -219,53 +218,4 @@ func testOnlyLinksThatAreAlikeShareAName(t *testing.T, url string) {
 	start(route.Bearer{Name: "smpp", Kind: "smpp"}, "<nil>")
 	start(route.Bearer{Name: "smpp", Kind: "smpp"}, "<nil>")
 	start(route.Bearer{Name: "smpp", Kind: "smpp", Sender: "4000"}, "make the two alike")
-}
-
-// BenchmarkPostgres takes plain SMS from their call to their end, with synced commits.
-func BenchmarkPostgres(b *testing.B) {
-	const callers, numbers = 32, 5000
-	postgres := testenv.StartPostgres(b)
-	for _, c := range []struct{ instances, batch int }{{1, 1}, {3, 1}, {1, 100}, {3, 100}} {
-		b.Run(fmt.Sprintf("instances=%d/batch=%d", c.instances, c.batch), func(b *testing.B) {
-			first := hub(b, postgres.NewStore())
-			first.Stop()
-			var rigs []*rig.Rig
-			for i := range c.instances {
-				rigs = append(rigs, beside(b, first, route.Bearer{Name: fmt.Sprint("link", i), Sender: fmt.Sprint(1000 + i)}))
-			}
-			number := func(i int64) string { return fmt.Sprint("+1510556", 1000+i%numbers) }
-			for i := range int64(numbers) {
-				attach(b, first, number(i))
-			}
-			b.ResetTimer()
-			var next atomic.Int64
-			var calls sync.WaitGroup
-			for caller := range callers {
-				calls.Go(func() {
-					for {
-						var specs []*pb.OperationSpec
-						for i := next.Add(int64(c.batch)) - int64(c.batch); len(specs) < c.batch && i < int64(b.N); i++ {
-							specs = append(specs, rig.Text(number(i), "a message of forty characters in length."))
-						}
-						if len(specs) == 0 {
-							return
-						}
-						if _, err := rigs[caller%len(rigs)].SubmitBatch(b.Context(), &pb.SubmitBatchRequest{Specs: specs}); err != nil {
-							b.Error(err)
-							return
-						}
-					}
-				})
-			}
-			calls.Wait()
-			eventually(b, fmt.Sprint(b.N, 0), func() string {
-				if sent := first.Network.Count("", ""); sent < b.N {
-					return fmt.Sprint(sent)
-				}
-				status, _ := rigs[0].GetStatus(b.Context(), &pb.GetStatusRequest{})
-				return fmt.Sprint(first.Network.Count("", ""), status.GetQueue().GetOpenOperations())
-			})
-			b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "operations/s")
-		})
-	}
 }
