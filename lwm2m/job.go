@@ -72,7 +72,16 @@ func (j jobOperations) Cost(tx *store.Tx, spec *pb.OperationSpec) (int, error) {
 		cost, _ := j.Cost(tx, &pb.OperationSpec{Target: spec.Target, Action: &pb.OperationSpec_Wake{Wake: &pb.Wake{}}})
 		return cost, nil
 	}
-	return j.ownCost(tx, op, d)
+	cost, err := j.ownCost(tx, op, d)
+	if cost == 0 || err != nil {
+		return 0, err
+	}
+	renewal, err := j.engine.ops.Peer(tx, op.Api.Number).Budgets().AffordAlone(cost)
+	deadline := tx.After(cmp.Or(spec.Timeout.AsDuration(), j.engine.settings.Load().Deadline))
+	if err != nil && (renewal == 0 || renewal >= deadline) {
+		return 0, err
+	}
+	return cost, nil
 }
 
 func (j jobOperations) ownCost(tx *store.Tx, op *record.Operation, d *record.Device) (int, error) {
@@ -85,7 +94,7 @@ func (j jobOperations) ownCost(tx *store.Tx, op *record.Operation, d *record.Dev
 
 // Away looks at the SMS on which an operation depends: its own, that of the
 // operation ahead of it, or a trigger. While that SMS waits for a bearer or a
-// budget, the device is not to blame, and a job must not pile up more.
+// shared budget, the device is not to blame, and a job must not pile up more.
 func (j jobOperations) Away(tx *store.Tx, op *record.Operation) bool {
 	if op.Api.State == pb.OperationState_OPERATION_STATE_QUEUED {
 		op = cmp.Or(underWay(tx, tx.Operations.Head(op.Queue)), runningTrigger(tx, op.Api.Endpoint))
@@ -105,6 +114,10 @@ func (j jobOperations) Away(tx *store.Tx, op *record.Operation) bool {
 		return overdue(store.Nanos(op.Api.CreateTime))
 	case m.Stage == record.Stage_STAGE_DONE:
 		return p.Absent() || overdue(m.AcceptTime)
+	case m.Stage == record.Stage_STAGE_HELD:
+		if _, err := p.Budgets().AffordAlone(int(m.Api.Segments)); err != nil {
+			return true
+		}
 	}
 	return p.Absent() && op.Api.SmsSent > 0
 }

@@ -206,6 +206,35 @@ func TestSpentBudgetHoldsThePlaces(t *testing.T) {
 	})
 }
 
+func TestDeviceWhoseOwnBudgetIsSpentHoldsUpNoOther(t *testing.T) {
+	for setting, c := range map[string]struct {
+		change  func(*settings.Settings)
+		planned pb.Reason
+	}{
+		"budget_lifetime":         {func(s *settings.Settings) { s.BudgetLifetime = 1 }, pb.Reason_REASON_BUDGET_SPENT},
+		"budget_month_per_number": {func(s *settings.Settings) { s.BudgetMonthPerNumber = 1 }, pb.Reason_REASON_BUDGET_SPENT},
+		// This one begins anew before the deadline.
+		"budget_per_number": {func(s *settings.Settings) { s.BudgetPerNumber = 1 }, pb.Reason_REASON_UNSPECIFIED},
+	} {
+		t.Run(setting, func(t *testing.T) {
+			withFleet(t, rig.Config{Settings: c.change}, 2, func(t *testing.T, f fleet) {
+				f.Do(rig.Text(endpoint(0), "the only one"))
+				rig.Pass(time.Hour)
+				spec := read()
+				spec.MaxInProgress = new(uint32(1))
+				plan, err := f.PlanJob(t.Context(), &pb.PlanJobRequest{Spec: spec})
+				f.Must(err)
+				equal(t, "the plan for the first", plan.Devices[0].Reason, c.planned)
+				equal(t, "the plan for the second", plan.Devices[1].Sms, 1)
+				f.create(spec)
+				rig.Pass(time.Second)
+				f.phones[1].Serve(codes.Content, "1")
+				f.expect("running busy=1 away=1 ok=1")
+			})
+		})
+	}
+}
+
 func TestSingleOperationsGoAheadOfAJob(t *testing.T) {
 	slow := rig.Config{Bearers: []route.Bearer{{Name: "sim", Sender: rig.Number, Rate: 0.1}}}
 	withFleet(t, slow, 40, func(t *testing.T, f fleet) {

@@ -57,6 +57,9 @@ type allowance struct {
 	holder string
 }
 
+// toNumber is the scope of a day's or a month's budget for one number.
+const toNumber = "to that number"
+
 // heldByTotal is the holder for budget_month_total.
 const heldByTotal = "all"
 
@@ -122,7 +125,7 @@ func (b Budgets) ofDay(edit bool) []allowance {
 	set := b.peer.Settings
 	budgets := []allowance{
 		{"budget_total", "in all", daily, set.BudgetTotal, meta.Spending, ""},
-		{"budget_per_number", "to that number", daily, set.BudgetPerNumber, own.Spending, ""},
+		{"budget_per_number", toNumber, daily, set.BudgetPerNumber, own.Spending, ""},
 	}
 	for prefix, limit := range set.BudgetPerPrefix {
 		if !settings.HasPrefix(b.peer.Number, prefix) {
@@ -150,7 +153,7 @@ func (b Budgets) ofMonth(edit bool) []allowance {
 	}
 	set := b.peer.Settings
 	return []allowance{
-		{"budget_month_per_number", "to that number", monthly, set.BudgetMonthPerNumber, own.MonthSpending, b.peer.Number},
+		{"budget_month_per_number", toNumber, monthly, set.BudgetMonthPerNumber, own.MonthSpending, b.peer.Number},
 		{"budget_month_total", "in all", monthly, set.BudgetMonthTotal, meta.MonthSpending, heldByTotal},
 	}
 }
@@ -219,6 +222,17 @@ func (b Budgets) Afford(n int) error {
 		return shortfall{err, b.peer.Number, n}
 	}
 	return nil
+}
+
+// AffordAlone is Afford for the budgets that no other number shares. If one
+// is short, it also returns when that begins anew, which is 0 for never.
+func (b Budgets) AffordAlone(n int) (renewal int64, err error) {
+	own := slices.DeleteFunc(b.all(false), func(a allowance) bool { return a.period != lifelong && a.scope != toNumber })
+	a, err := b.short(own, n)
+	if err != nil {
+		return a.period.end(b.peer.Tx), err
+	}
+	return 0, nil
 }
 
 // NoticeShortfall raises the one notice for the budget that caused a
