@@ -266,20 +266,48 @@ func TestCancelStopsAllSendingAtOnce(t *testing.T) {
 		f.create(spec)
 		rig.Pass(time.Second)
 		f.expect("running busy=1600")
-		go func() {
-			// The bearer takes up its work again as soon as the first commit of the cancel shows.
-			for job := new(pb.GetJobResponse); job.GetJob().GetState() != pb.JobState_JOB_STATE_CANCELLED; {
-				job, _ = f.GetJob(t.Context(), &pb.GetJobRequest{Name: name})
-			}
-			close(cancelled)
-		}()
-		f.cancel("")
-		rig.Pass(time.Hour)
+		f.cancelAndClose(cancelled)
 		f.expect("cancelled cancelled=1600")
 		inHand := sim.FullCapabilities().Window
 		f.Cost(inHand)
 		equal(t, "may have taken effect", f.job().Counts.MayHaveTakenEffect, int64(inHand))
 	})
+}
+
+func TestCancelStopsWhatWasHurriedToo(t *testing.T) {
+	const devices = 1600
+	withFleet(t, rig.Config{}, devices, func(t *testing.T, f fleet) {
+		cancelled := make(chan struct{})
+		f.Network.Tap(func(sim.Message) { <-cancelled })
+		const last = "d999" // in the order of names
+		single := rig.Request(last, pb.Code_CODE_GET, "/3/0/0", "")
+		before := f.Do(single)
+		spec := read()
+		spec.Rate = math.Inf(1)
+		spec.MaxInProgress = new(uint32(0))
+		f.create(spec)
+		rig.Pass(time.Second)
+		// The job's request begins after a single one has queued behind it.
+		for _, id := range []int64{f.Do(single), before} {
+			_, err := f.CancelOperation(t.Context(), &pb.CancelOperationRequest{Id: id})
+			f.Must(err)
+		}
+		f.cancelAndClose(cancelled)
+		f.expect("cancelled cancelled=1600")
+		f.Cost(sim.FullCapabilities().Window)
+	})
+}
+
+// cancelAndClose cancels the job, and closes a channel as soon as the first commit of that shows.
+func (f fleet) cancelAndClose(cancelled chan struct{}) {
+	go func() {
+		for job := new(pb.GetJobResponse); job.GetJob().GetState() != pb.JobState_JOB_STATE_CANCELLED; {
+			job, _ = f.GetJob(f.t.Context(), &pb.GetJobRequest{Name: name})
+		}
+		close(cancelled)
+	}()
+	f.cancel("")
+	rig.Pass(time.Hour)
 }
 
 func TestTooManyFailuresStopAJob(t *testing.T) {

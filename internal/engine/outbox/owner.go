@@ -16,7 +16,7 @@ type Owners interface {
 	EarlierTryFailed(*peer.Peer, *record.Message, Failure)
 	// Recalled says that the SMSC has removed a message, which has had no effect.
 	Recalled(*peer.Peer, *record.Message)
-	// Reconsider says that a bulk message is about to be sent. It may withdraw the message.
+	// Reconsider says that a message which may be a job's is about to be sent. It may withdraw the message.
 	Reconsider(*store.Tx, *record.Message)
 	// Present says that a number has taken an SMS.
 	Present(*peer.Peer)

@@ -79,7 +79,7 @@ func (o *Outbox) claim(tx *store.Tx, bearer *route.Bearer, limit int) (submissio
 	left := 0
 	store.PrefetchEach(tx, waiting, tx.LookUpMessage)
 	for _, m := range waiting[:min(limit, len(waiting))] {
-		if m.Bulk && !m.Recall {
+		if tx.Meta().InJobs > 0 && !m.Recall {
 			o.owners.Reconsider(tx, m)
 		}
 		r := o.recipientOf(tx, m)
