@@ -49,7 +49,7 @@ func (tx *Tx) standIn(row rowName) (_ proto.Message, consequence string) {
 	switch row.table {
 	case tx.meta.name:
 		return tx.metaStandIn(), "ids and security counters have jumped ahead, the budgets of the day and the month and the counts of what was dropped start anew, " +
-			"and webhooks go on from the latest event"
+			"webhooks go on from the latest event, and an import that was under way must be run again"
 	case tx.Operations.name:
 		return tx.operationStandIn(id), "the operation is not sent again, and its outcome is unknown"
 	case tx.Messages.name:
@@ -168,6 +168,11 @@ func (tx *Tx) metaStandIn() *record.Meta {
 	m.Devices = &pb.HealthCounts{}
 	for health := range pb.Health_name {
 		addTo(m.Devices, pb.Health(health), tx.Devices.count("health = ?", int64(health)))
+	}
+	// Whether they were committed is not known, and the next import would take them for its own.
+	if tx.Staged.count("1 = 1") > 0 {
+		m.Import = &record.Import{Phase: record.ImportPhase_IMPORT_PHASE_DISCARDING}
+		tx.signal(ImportTopic)
 	}
 	return m
 }

@@ -113,6 +113,22 @@ func TestDamagedMetaTakesOnlyTheRightKey(t *testing.T) {
 	refuses(t, path, "", "no key-encryption key was given")
 }
 
+func TestDamagedMetaDiscardsTheStagedDevices(t *testing.T) {
+	s := open(t, file(t), "")
+	must(t, s.Update(func(tx *Tx) error {
+		tx.PutImport(&record.Import{Id: "lost", Phase: record.ImportPhase_IMPORT_PHASE_STAGING})
+		tx.Staged.Put(&record.StagedDevice{Settings: &pb.Device{Endpoint: "never committed"}})
+		return nil
+	}))
+	run(t, s, "UPDATE meta SET body = x'ff'")
+	must(t, s.View(t.Context(), func(tx *Tx) error {
+		if phase := tx.Import().GetPhase(); phase != record.ImportPhase_IMPORT_PHASE_DISCARDING {
+			t.Errorf("the phase is %v, so the next import would apply the device", phase)
+		}
+		return nil
+	}))
+}
+
 func TestKeptBytesOfAKeyAreEncryptedWithTheRest(t *testing.T) {
 	path := file(t)
 	s := open(t, path, "")
