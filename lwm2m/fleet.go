@@ -42,6 +42,19 @@ func (e *Engine) WakeOne(tx *store.Tx, batch, endpoint string, wake *pb.Wake, ti
 	return nil
 }
 
+// turnDue starts a batch's trigger, unless the job that continues the batch was cancelled before it took the trigger over.
+func turnDue(tx *store.Tx, e *Engine, op *record.Operation) {
+	if tx.Jobs.ByName(op.Api.Batch).GetApi().GetState() == pb.JobState_JOB_STATE_CANCELLED {
+		op.Api.Spec.IdempotencyKey = "" // so that a retry makes a new trigger
+		e.Cancel(tx, op)
+		return
+	}
+	keepPace(tx, op)
+	if op.Turn == 0 {
+		e.enqueue(tx, op)
+	}
+}
+
 // paceSlack is how late a batch's trigger may be before the rest are put off too.
 const paceSlack = 10 * time.Second
 

@@ -22,7 +22,8 @@ type jobOperations struct{ engine *Engine }
 func (j jobOperations) Start(tx *store.Tx, of *record.Job, result int64, spec *pb.OperationSpec) (*record.Operation, error) {
 	e := j.engine
 	if of.ContinuesBatch && spec.GetWake() != nil {
-		if op := tx.Operations.ByIdempotencyKey(batchKey(of.Api.Name, spec.GetEndpoint())); op != nil {
+		// One that has a JobResult has had its turn, and this is a retry.
+		if op := tx.Operations.ByIdempotencyKey(batchKey(of.Api.Name, spec.GetEndpoint())); op != nil && op.JobResult == 0 {
 			op.JobResult = result
 			tx.Operations.Put(op)
 			return op, nil

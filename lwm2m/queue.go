@@ -285,10 +285,7 @@ func (e *Engine) operationDue(tx *store.Tx, op *record.Operation) {
 	case record.Timer_TIMER_LEASE:
 		e.unanswered(tx, op, pb.Reason_REASON_LEASE_LOST, "the host's lease ran out")
 	case record.Timer_TIMER_TURN:
-		keepPace(tx, op)
-		if op.Turn == 0 {
-			e.enqueue(tx, op)
-		}
+		turnDue(tx, e, op)
 	case record.Timer_TIMER_OWN_HOST:
 		e.ownHostOverdue(tx, op)
 	case record.Timer_TIMER_QUEUE:

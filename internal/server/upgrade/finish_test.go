@@ -42,18 +42,28 @@ type resumed struct {
 	pfod  map[string]*pfodDevice
 }
 
+// newResumed returns a fixture's world, with a gateway that has yet to start.
+func newResumed(t *testing.T, folder string) *resumed {
+	r := &resumed{Rig: rig.New(t, rig.Config{}), t: t, coap: map[string]*coapDevice{}, pfod: map[string]*pfodDevice{}}
+	r.Stop()
+	must(t, cbor.Unmarshal(readPacked(t, filepath.Join(folder, worldFile)), &r.world))
+	r.restoreWorld()
+	return r
+}
+
+func (r *resumed) start(config rig.Config) {
+	r.Config = config
+	configure(&r.Config)
+	r.Start()
+}
+
 // finish restarts the gateway on the store of config, and checks how all its work ends.
 func finish(t *testing.T, folder string, config rig.Config) {
 	synctest.Test(t, func(t *testing.T) {
-		r := &resumed{Rig: rig.New(t, rig.Config{}), t: t, coap: map[string]*coapDevice{}, pfod: map[string]*pfodDevice{}}
-		r.Stop()
-		must(t, cbor.Unmarshal(readPacked(t, filepath.Join(folder, worldFile)), &r.world))
-		r.restoreWorld()
+		r := newResumed(t, folder)
 		phone := r.Peer(talkerNumber)
 		triggers := r.watchFleet()
-		r.Config = config
-		configure(&r.Config)
-		r.Start()
+		r.start(config)
 
 		r.checkHealthCounts()
 		batch := r.repeatFleetWake()
