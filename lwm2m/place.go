@@ -123,7 +123,9 @@ func (p Provisioner) endOldWork(tx *store.Tx, changed []placement) {
 		}
 	}
 	open, observed := map[string][]*record.Operation{}, map[string]bool{}
-	for _, op := range tx.Operations.OpenFor(endpoints) {
+	operations := tx.Operations.OpenFor(endpoints)
+	store.PrefetchEach(tx, operations, tx.LookUpOperation)
+	for _, op := range operations {
 		open[op.Api.Endpoint] = append(open[op.Api.Endpoint], op)
 	}
 	for _, o := range tx.Observations.OfNumbers(numbers) {

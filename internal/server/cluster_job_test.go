@@ -3,10 +3,7 @@
 package server_test
 
 import (
-	"context"
 	"fmt"
-	"net"
-	"sync/atomic"
 	"testing"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/route"
@@ -43,13 +40,8 @@ func testAJobGoesOnAtAnyInstance(t *testing.T, url string) {
 
 func testAJobTakesFewRoundTrips(t *testing.T, url string) {
 	const devices = 1000
-	var trips atomic.Int64
 	r := beside(t, hub(t, url), route.Bearer{Name: "link", Sender: rig.Number, Rate: 0.001})
-	r.Config.DialStore = func(ctx context.Context, network, address string) (net.Conn, error) {
-		conn, err := new(net.Dialer).DialContext(ctx, network, address)
-		return tripCounter{conn, &trips, new(atomic.Bool)}, err
-	}
-	r.Restart()
+	trips := countTrips(r)
 	spec := &pb.JobSpec{Operation: &pb.OperationSpec{Action: rig.Request("", pb.Code_CODE_GET, "/3/0/9", "").Action}, Rate: 1e6}
 	var all []*pb.Device
 	for i := range devices {
@@ -72,4 +64,32 @@ func testAJobTakesFewRoundTrips(t *testing.T, url string) {
 	few(r.CreateJob(t.Context(), &pb.CreateJobRequest{Name: "night", Spec: spec}))
 	few(r.ListJobResults(t.Context(), &pb.ListJobResultsRequest{Name: "night", PageSize: devices}))
 	few(r.CancelJob(t.Context(), &pb.CancelJobRequest{Name: "night"}))
+}
+
+func testARetryTakesFewRoundTrips(t *testing.T, url string) {
+	const devices = 1000
+	r := hub(t, url)
+	spec := &pb.JobSpec{Operation: &pb.OperationSpec{Action: rig.Wake("", pb.Until_UNTIL_SENT).Action}, Rate: 1e6}
+	var all []*pb.Device
+	for i := range devices {
+		all = append(all, &pb.Device{Endpoint: fmt.Sprint("d", i)}) // without a number, each fails at once
+		spec.Devices = append(spec.Devices, all[i].Endpoint)
+	}
+	r.Provision(all...)
+	finish := func(_ any, err error) {
+		t.Helper()
+		r.Must(err)
+		got, err := r.WaitJob(t.Context(), &pb.WaitJobRequest{Name: "night"})
+		r.Must(err)
+		if got.Job.Counts.Failed != devices {
+			t.Fatalf("the job ended with %v", got.Job.Counts)
+		}
+	}
+	finish(r.CreateJob(t.Context(), &pb.CreateJobRequest{Name: "night", Spec: spec}))
+	trips := countTrips(r)
+	finish(r.RetryJob(t.Context(), &pb.RetryJobRequest{Name: "night"}))
+	t.Logf("%d round trips", trips.Load())
+	if trips.Load() > devices/2 {
+		t.Error("those are too many")
+	}
 }

@@ -88,6 +88,7 @@ func TestInstancesOnPostgres(t *testing.T) {
 		"OnlyLinksThatAreAlikeShareAName":   testOnlyLinksThatAreAlikeShareAName,
 		"AJobGoesOnAtAnyInstance":           testAJobGoesOnAtAnyInstance,
 		"AJobTakesFewRoundTrips":            testAJobTakesFewRoundTrips,
+		"ARetryTakesFewRoundTrips":          testARetryTakesFewRoundTrips,
 		"OSCOREGoesOnAtAnyInstance":         testOSCOREGoesOnAtAnyInstance,
 		"DTLSGoesOnAtAnyInstance":           testDTLSGoesOnAtAnyInstance,
 		"AThousandDevicesTakeFewRoundTrips": testAThousandDevicesTakeFewRoundTrips,

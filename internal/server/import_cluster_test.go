@@ -34,21 +34,27 @@ func (c tripCounter) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// The other instances wait for the lock, and so for each round trip. At 2 ms, 250 of them take half a second.
-func testAThousandDevicesTakeFewRoundTrips(t *testing.T, url string) {
+// countTrips restarts a gateway, which empties its cache, and counts its round trips to the store from then on.
+func countTrips(r *rig.Rig) *atomic.Int64 {
 	var trips atomic.Int64
-	r := hub(t, url)
 	r.Config.DialStore = func(ctx context.Context, network, address string) (net.Conn, error) {
 		conn, err := new(net.Dialer).DialContext(ctx, network, address)
 		return tripCounter{conn, &trips, new(atomic.Bool)}, err
 	}
 	r.Restart()
+	trips.Store(0)
+	return &trips
+}
+
+// The other instances wait for the lock, and so for each round trip. At 2 ms, 500 of them take a second.
+func testAThousandDevicesTakeFewRoundTrips(t *testing.T, url string) {
+	r := hub(t, url)
 	random := rand.New(rand.NewPCG(3, 4))
 	put := func(devices []*pb.Device) { r.Provision(devices...) }
 	stream := func(devices []*pb.Device) { r.Must(checkedImport(t, r, devices).commit()) }
 	for i, provision := range []func([]*pb.Device){stream, put, stream, put} {
 		devices := newFleet(1000, random.Perm(1000)...)
-		if i == 2 { // from here on each device has a request waiting
+		if i >= 2 { // from here on each device has a request open
 			batch := &pb.SubmitBatchRequest{}
 			for _, d := range devices {
 				spec := rig.Request(d.Endpoint, pb.Code_CODE_GET, "/3/0/9", "")
@@ -58,11 +64,11 @@ func testAThousandDevicesTakeFewRoundTrips(t *testing.T, url string) {
 			_, err := r.SubmitBatch(t.Context(), batch)
 			r.Must(err)
 		}
-		before := trips.Load()
+		trips := countTrips(r)
 		provision(devices)
-		took := trips.Load() - before
+		took := trips.Load()
 		t.Logf("call %d took %d round trips", i, took)
-		if took > 250 {
+		if took > 500 {
 			t.Error("those are too many")
 		}
 		hasFleet(t, r, devices)

@@ -9,14 +9,22 @@ import (
 
 // This file foresees a job's look-ups; see store.Tx.Prefetch.
 
-// lookUpStarts looks up the devices whose first turn has come.
-func (r run) lookUpStarts() {
+// lookUpStarts looks up the devices whose turn has come, and returns the results of those that are retried.
+func (r run) lookUpStarts() (retries []*record.JobResult) {
 	turns := time.Duration(r.tx.After(0)-r.job.NextTurn).Seconds()*r.spec.Rate + 1
-	n := min(r.unstarted(), r.freePlaces())
+	n := min(r.counts.Waiting, r.freePlaces(), startsPerStep)
 	if turns < float64(n) {
 		n = int64(turns)
 	}
-	store.PrefetchEach(r.tx, namesFrom(r.tx, r.job, r.job.Started, min(n, startsPerStep)), r.tx.LookUpDevice)
+	if n > 0 && r.counts.Waiting > r.unstarted() {
+		retries = r.tx.JobResults.InStage(stageRetry, r.job.Id, 0, int(n))
+	}
+	names := namesFrom(r.tx, r.job, r.job.Started, min(n-int64(len(retries)), r.unstarted()))
+	for _, result := range retries {
+		names = append(names, result.Api.Endpoint)
+	}
+	store.PrefetchEach(r.tx, names, r.tx.LookUpDevice)
+	return retries
 }
 
 // withOperations looks up the operations of those results that are in progress, and returns the results.
@@ -27,4 +35,13 @@ func withOperations(tx *store.Tx, results []*record.JobResult) []*record.JobResu
 		}
 	})
 	return results
+}
+
+// lookUpNames looks up the names of all of a job's devices.
+func lookUpNames(tx *store.Tx, job *record.Job) {
+	tx.Prefetch(func() {
+		for position := int64(0); position < job.Api.Counts.Devices; position += store.NamesPerList {
+			tx.JobLists.Get(listKey(job, position))
+		}
+	})
 }

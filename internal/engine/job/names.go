@@ -50,6 +50,7 @@ func positionOf(tx *store.Tx, job *record.Job, endpoint string) (position int64,
 		i, found := sort.Find(int(job.Api.Counts.Devices), func(i int) int { return strings.Compare(endpoint, nameAt(tx, job, int64(i))) })
 		return int64(i), found
 	}
+	lookUpNames(tx, job)
 	for first := int64(0); first < job.Api.Counts.Devices; first += store.NamesPerList {
 		if i := slices.Index(tx.JobLists.Get(listKey(job, first)).Endpoints, endpoint); i >= 0 {
 			return first + int64(i), true
@@ -60,6 +61,7 @@ func positionOf(tx *store.Tx, job *record.Job, endpoint string) (position int64,
 
 // lacking returns the endpoints that are not among a job's devices.
 func lacking(tx *store.Tx, job *record.Job, endpoints []string) (missing []string) {
+	lookUpNames(tx, job)
 	has := make(map[string]bool, job.Api.Counts.Devices)
 	for position := range job.Api.Counts.Devices {
 		has[nameAt(tx, job, position)] = true

@@ -63,13 +63,14 @@ func (r run) startDevices() {
 	// Turns that passed while the job or the gateway stood still are not made up for.
 	job.NextTurn = max(job.NextTurn, r.tx.After(-2*stepTime))
 	job.NextStep = r.tx.After(stepTime)
-	r.lookUpStarts()
+	retries := r.lookUpStarts()
 	for range startsPerStep {
 		if job.Api.State != running || r.counts.Waiting == 0 || r.full() || !r.tx.Passed(job.NextTurn) {
 			return
 		}
 		job.NextTurn += int64(float64(time.Second) / r.spec.Rate)
-		result := r.nextResult()
+		var result *record.JobResult
+		result, retries = r.nextResult(retries)
 		spec := OperationFor(r.spec, result.Api.Endpoint)
 		if r.spec.Window != nil && spec.Timeout.AsDuration() == 0 {
 			// A device that is off must not be rebooted when it returns at noon.
@@ -80,16 +81,19 @@ func (r run) startDevices() {
 	job.NextStep = 0
 }
 
-// nextResult takes the next device that waits.
-func (r run) nextResult() *record.JobResult {
+// nextResult takes the next device that waits. It is given the retries that have been read, and returns the rest.
+func (r run) nextResult(retries []*record.JobResult) (_ *record.JobResult, rest []*record.JobResult) {
 	if r.counts.Waiting > r.unstarted() {
-		return r.tx.JobResults.InStage(stageRetry, r.job.Id, 0, 1)[0]
+		if len(retries) == 0 {
+			retries = r.tx.JobResults.InStage(stageRetry, r.job.Id, 0, startsPerStep)
+		}
+		return retries[0], retries[1:]
 	}
 	r.passSkipped()
 	position := r.job.Started
 	r.job.Started++
 	r.counts.Waiting--
-	return &record.JobResult{Key: store.JobKey(r.job.Id, position), Api: &pb.JobResult{Endpoint: nameAt(r.tx, r.job, position)}}
+	return &record.JobResult{Key: store.JobKey(r.job.Id, position), Api: &pb.JobResult{Endpoint: nameAt(r.tx, r.job, position)}}, nil
 }
 
 func (r run) start(result *record.JobResult, spec *pb.OperationSpec) {
