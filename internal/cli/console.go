@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"golang.org/x/term"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
@@ -83,10 +84,15 @@ func explain(err error) string {
 		error
 		GRPCStatus() *status.Status
 	}
-	if errors.As(err, &remote) {
-		return strings.Replace(err.Error(), remote.Error(), remote.GRPCStatus().Message(), 1)
+	if !errors.As(err, &remote) {
+		return err.Error()
 	}
-	return err.Error()
+	message := remote.GRPCStatus().Message()
+	// gRPC refuses such a request before the server's own code sees it.
+	if remote.GRPCStatus().Code() == codes.ResourceExhausted && strings.Contains(message, "received message larger than max") {
+		message += "; send less at a time, or raise the server's grpc_max_message"
+	}
+	return strings.Replace(err.Error(), remote.Error(), message, 1)
 }
 
 // printJSON writes v on one line.

@@ -73,6 +73,9 @@ func (c *queueWaitCmd) Run(ctx context.Context, con *console) error {
 		if jobErr == nil {
 			return (&jobOutput{outputFlags: c.outputFlags}).finish(ctx, con, api, job.Job)
 		}
+		if batch, err := api.GetBatch(ctx, &pb.GetBatchRequest{Batch: c.ID}); err == nil {
+			return c.waitForBatch(ctx, con, api, batch)
+		}
 		if notID != nil {
 			return jobErr
 		}
@@ -85,6 +88,32 @@ func (c *queueWaitCmd) Run(ctx context.Context, con *console) error {
 		return err
 	}
 	return c.result(con, op)
+}
+
+// waitForBatch waits for a batch of store format 1, which is no job.
+func (c *queueWaitCmd) waitForBatch(ctx context.Context, con *console, api pb.GatewayServiceClient, batch *pb.GetBatchResponse) (err error) {
+	for batch.Queued+batch.Running > 0 {
+		sleep(ctx, lineInterval)
+		err = acrossRestarts(ctx, con, func() (err error) {
+			batch, err = api.GetBatch(ctx, &pb.GetBatchRequest{Batch: c.ID})
+			return err
+		})
+		if ctx.Err() != nil {
+			return exitError{exitInterrupted, errors.New("interrupted; the triggers go on")}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if c.JSON {
+		err = con.printJSON(map[string]int64{"queued": 0, "running": 0, "succeeded": batch.Succeeded, "failed": batch.Failed})
+	} else {
+		con.printf("%d of %s succeeded", batch.Succeeded, plural(int(batch.Succeeded+batch.Failed), "trigger"))
+	}
+	if batch.Failed > 0 {
+		return fmt.Errorf(`%s failed; "lwm2m-sms queue list --all" gives the causes`, plural(int(batch.Failed), "trigger"))
+	}
+	return err
 }
 
 type queueCancelCmd struct {
