@@ -65,6 +65,7 @@ func TestFailoversLoseNothingAndRepeatNoNonce(t *testing.T) {
 		standby.Promote()
 		primary.Follow(standby)
 		primary, standby = standby, primary
+		t.Logf("failover %d is done", round+1)
 	}
 	c.finish(0)
 	used, repeats := c.nonces.Count()
