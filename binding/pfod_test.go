@@ -179,7 +179,7 @@ func unlimited(s *settings.Settings) { s.BudgetPerNumber, s.BudgetTotal, s.Inbou
 
 func TestCommandsCrossALossyLink(t *testing.T) {
 	for _, password := range []string{"", password} {
-		commands := testenv.Scale(150, 10_000)
+		commands := testenv.Scale(100, 10_000)
 		network := sim.Config{Seed: 8, Loss: 0.2, Repeat: 0.2, Delay: time.Second, Jitter: 40 * time.Second}
 		rig.Test(t, rig.Config{Network: network, Settings: unlimited}, func(t *testing.T, r *rig.Rig) {
 			var mu sync.Mutex

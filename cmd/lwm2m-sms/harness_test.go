@@ -16,6 +16,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/lwm2msms/lwm2m-sms/internal/testkit/testenv"
 )
 
 // patience bounds every wait. Nothing should come near it.
@@ -35,6 +37,7 @@ func TestMain(m *testing.M) {
 		}
 		main()
 	}
+	testenv.Overlap()
 	os.Exit(m.Run())
 }
 

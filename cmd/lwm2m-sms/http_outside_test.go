@@ -36,7 +36,8 @@ func TestSchemathesisFindsNoFaultInTheHTTPAPI(t *testing.T) {
 	c.addDevice("meter-1", "+15105550101", "S")
 	c.ok("POST /v1/operations?wait=60s", `{"endpoint":"meter-1","request":{"code":"CODE_GET","path":"/3/0/0","observe":0}}`)
 	c.ok("POST /v1/fleet-wakes", `{"endpoints":["meter-1"],"batch":"night"}`)
-	run := u.spawn(exec.Command(schemathesis, "--config-file", settings, "run", c.url+"/v1/openapi.json", "--header", "Authorization: Bearer "+c.token))
+	run := u.spawn(exec.Command(schemathesis, "--config-file", settings, "run", c.url+"/v1/openapi.json", "--header", "Authorization: Bearer "+c.token,
+		"--max-examples", fmt.Sprint(testenv.Scale(3, 50))))
 	<-run.done // a busy machine may need longer than patience
 	report := run.stdout.String()
 	routes := strings.Count(c.ok("GET /v1/openapi.json", ""), `"operationId"`)

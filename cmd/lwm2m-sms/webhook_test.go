@@ -186,7 +186,7 @@ func TestWebhookPostsAreVerifiedByStandardWebhooks(t *testing.T) {
 
 func TestWebhookDeliversInOrderToAFailingReceiverAcrossAKill(t *testing.T) {
 	t.Parallel()
-	const events, killAt = 1000, 800
+	events, killAt := testenv.Scale(200, 1000), testenv.Scale(160, 800)
 	coin := rand.New(rand.NewPCG(1, 2))
 	r := newReceiver(t, func(call int) int {
 		if call == killAt {

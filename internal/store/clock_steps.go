@@ -38,6 +38,14 @@ func shiftOf(ctx context.Context) func() time.Duration {
 	return func() time.Duration { return 0 }
 }
 
+type checkKey struct{}
+
+// WithClockCheck sets the time between the looks at the clock of an idle store that is not shared.
+// A test in virtual time would otherwise spend seconds on the looks of each year that passes.
+func WithClockCheck(ctx context.Context, interval time.Duration) context.Context {
+	return context.WithValue(ctx, checkKey{}, interval)
+}
+
 // Now returns the store's time. Unlike the wall clock's, it takes no steps.
 func (s *Store) Now() time.Time { return s.clock.now() }
 
@@ -153,7 +161,11 @@ func (s *Store) checkInterval() time.Duration {
 // watchClock saves a step while nothing else is stored, until ctx ends. The
 // next start would take an unsaved step for time that has passed.
 func (s *Store) watchClock(ctx context.Context) {
-	ticker := time.NewTicker(s.checkInterval())
+	interval, ok := ctx.Value(checkKey{}).(time.Duration)
+	if !ok || s.Shared() {
+		interval = s.checkInterval()
+	}
+	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
 	for last := false; !last; {
 		select {

@@ -20,7 +20,13 @@ import (
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
+func TestMain(m *testing.M) {
+	testenv.Overlap()
+	m.Run()
+}
+
 func TestPostgres(t *testing.T) {
+	t.Parallel()
 	server := testenv.StartPostgres(t, "fsync=off")
 	runSuite(t, func(*testing.T) string { return server.NewStore() })
 	t.Run("Shared", func(t *testing.T) {

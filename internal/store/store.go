@@ -86,7 +86,7 @@ func Open(ctx context.Context, location string, kek []byte) (*Store, error) {
 	if s.shared != nil {
 		s.shared.keepListening(s)
 	}
-	watching, stop := context.WithCancel(context.Background())
+	watching, stop := context.WithCancel(context.WithoutCancel(ctx))
 	var watcher sync.WaitGroup
 	watcher.Go(func() { s.watchClock(watching) })
 	s.stopWatching = func() {

@@ -36,6 +36,11 @@ import (
 
 const number = "+15105550101"
 
+func TestMain(m *testing.M) {
+	testenv.Overlap()
+	m.Run()
+}
+
 // world is a gateway in real time whose bridge has one port, unless a test gives it more.
 type world struct {
 	*rig.Rig
@@ -293,13 +298,12 @@ func TestLibcoapWritesReadsAndObservesADevice(t *testing.T) {
 }
 
 func TestRetransmissionsAcrossASlowLinkCostOneSMSEachWay(t *testing.T) {
-	if testing.Short() {
-		t.Skip("it takes 40 s")
-	}
-	w := newWorld(t, sim.Config{Delay: 20 * time.Second})
+	// libcoap repeats a request after at most 3 s, and again after at most 9 s.
+	lostACKs, delay := testenv.Scale(1, 2), time.Duration(testenv.Scale(4, 20))*time.Second
+	w := newWorld(t, sim.Config{Delay: delay})
 	w.device(device.Config{Number: number})
-	got, requests := w.client(2, "/3/0/0")
-	if out, in := w.Network.Count(rig.Number, number), w.Network.Count(number, rig.Number); got != "Example Meters" || requests < 3 || out != 1 || in != 1 {
+	got, requests := w.client(lostACKs, "/3/0/0")
+	if out, in := w.Network.Count(rig.Number, number), w.Network.Count(number, rig.Number); got != "Example Meters" || requests <= lostACKs || out != 1 || in != 1 {
 		t.Fatalf("got %q after %d transmissions, for %d SMS out and %d in", got, requests, out, in)
 	}
 }

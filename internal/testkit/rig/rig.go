@@ -82,7 +82,7 @@ func Test(t *testing.T, c Config, test func(t *testing.T, r *Rig)) {
 // New starts a rig, which stops when the test ends.
 func New(t testing.TB, c Config) *Rig {
 	t.Helper()
-	c.Store = cmp.Or(c.Store, filepath.Join(t.TempDir(), "store.db"))
+	c.Store = cmp.Or(c.Store, filepath.Join(storeDir(t), "store.db"))
 	if c.Bearers == nil {
 		c.Bearers = []route.Bearer{{Name: "sim", Sender: Number}}
 	}
@@ -116,6 +116,7 @@ func (r *Rig) Start() {
 		c.Bearers = append(c.Bearers, b)
 	}
 	opening := store.WithDialer(context.Background(), r.Config.DialStore)
+	opening = store.WithClockCheck(opening, 10*time.Minute)
 	s, err := server.New(store.WithClockShift(opening, r.clockShift), c)
 	r.Must(err)
 	api, listener := grpc.NewServer(grpc.WaitForHandlers(true)), bufconn.Listen(1<<16)
