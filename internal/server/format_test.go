@@ -76,10 +76,16 @@ func writeFixture(t *testing.T, r *rig.Rig) {
 	rig.Pass(fixtureAge)
 }
 
-func TestStoreOfEachReleasedFormatOpensWhole(t *testing.T) {
-	if path := os.Getenv("LWM2M_SMS_WRITE_FIXTURE"); path != "" {
-		rig.Test(t, rig.Config{Store: path}, writeFixture) // then gzip it
+// .ci/renew-snapshots runs this, and packs the file.
+func TestWriteFixture(t *testing.T) {
+	format := os.Getenv("LWM2M_SMS_WRITE_FIXTURE")
+	if format == "" {
+		t.Skip("LWM2M_SMS_WRITE_FIXTURE names no format")
 	}
+	rig.Test(t, rig.Config{Store: "testdata/store-" + format + ".db"}, writeFixture)
+}
+
+func TestStoreOfEachReleasedFormatOpensWhole(t *testing.T) {
 	fixtures, _ := filepath.Glob("testdata/store-*.db.gz")
 	if len(fixtures) == 0 {
 		t.Fatal("there is no fixture")

@@ -93,13 +93,16 @@ func nameOf(op *pb.Operation) string {
 }
 
 // checkCensus checks that a store holds the open work that the cases claim, and no other.
-func checkCensus(t *testing.T, table bodies) {
+func checkCensus(t *testing.T, folder string, table bodies) {
 	want := map[string]string{
 		leased + " " + stagedTag:   "leased",
 		unleased + " " + stagedTag: "queued, due for a host",
 		talker + " " + stagedTag:   "running, message done, report awaited",
-		"fleet-2 " + triggerTag:    "queued, waiting for its turn",
-		"fleet-3 " + triggerTag:    "queued, waiting for its turn",
+	}
+	// Later formats keep a job, which makes each operation when its turn comes.
+	if strings.HasSuffix(folder, "-1") {
+		want["fleet-2 "+triggerTag] = "queued, waiting for its turn"
+		want["fleet-3 "+triggerTag] = "queued, waiting for its turn"
 	}
 	for _, c := range cases {
 		want[c.endpoint+" "+stagedTag] = c.stored

@@ -136,7 +136,7 @@ func (r *resumed) watchFleet() [][]time.Time {
 
 // repeatFleetWake repeats the call that made the fixture's batch, as a host may after the upgrade. It returns the batch's name.
 func (r *resumed) repeatFleetWake() string {
-	list, err := r.ListOperations(r.t.Context(), &pb.ListOperationsRequest{Device: fleet[2].Endpoint})
+	list, err := r.ListOperations(r.t.Context(), &pb.ListOperationsRequest{Device: fleet[0].Endpoint, IncludeDone: true})
 	r.Must(err)
 	batch := list.Operations[0].Batch
 	r.checkBatch(batch, "2 0 1 0")

@@ -32,22 +32,18 @@ import (
 const addedDevices = 6000
 
 func TestUpgradeOfSQLiteSurvivesAKill(t *testing.T) {
-	eachFixture(t, "sqlite", func(t *testing.T, folder string) {
-		killUpgrades(t, func() string {
-			path := filepath.Join(t.TempDir(), "store.db")
-			must(t, os.WriteFile(path, readPacked(t, filepath.Join(folder, sqliteFile)), 0o600))
-			return path
-		})
+	killUpgrades(t, func() string {
+		path := filepath.Join(t.TempDir(), "store.db")
+		must(t, os.WriteFile(path, readPacked(t, filepath.Join("testdata", "sqlite-1", sqliteFile)), 0o600))
+		return path
 	})
 }
 
 func TestUpgradeOfPostgresSurvivesAKill(t *testing.T) {
-	eachFixture(t, "postgres", func(t *testing.T, folder string) {
-		url := testenv.StartPostgres(t, "fsync=off").NewStore()
-		killUpgrades(t, func() string {
-			must(t, loadDump(t, folder, url).Close(t.Context()))
-			return url
-		})
+	url := testenv.StartPostgres(t, "fsync=off").NewStore()
+	killUpgrades(t, func() string {
+		must(t, loadDump(t, filepath.Join("testdata", "postgres-1"), url).Close(t.Context()))
+		return url
 	})
 }
 

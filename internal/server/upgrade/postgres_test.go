@@ -27,7 +27,7 @@ func TestWorkInReleasedPostgresStoreIsFinished(t *testing.T) {
 		postgres := testenv.StartPostgres(t, "fsync=off")
 		url := postgres.NewStore()
 		conn := loadDump(t, folder, url)
-		checkCensus(t, func(table string) [][]byte {
+		checkCensus(t, folder, func(table string) [][]byte {
 			rows, err := conn.Query(ctx, "SELECT body FROM "+dumpedSchema+"."+table)
 			must(t, err)
 			all, err := pgx.CollectRows(rows, pgx.RowTo[[]byte])

@@ -16,7 +16,7 @@ func TestWorkInReleasedSQLiteStoreIsFinished(t *testing.T) {
 		must(t, os.WriteFile(path, readPacked(t, filepath.Join(folder, sqliteFile)), 0o600))
 		db, err := sql.Open("sqlite", path)
 		must(t, err)
-		checkCensus(t, func(table string) (all [][]byte) {
+		checkCensus(t, folder, func(table string) (all [][]byte) {
 			rows, err := db.Query("SELECT body FROM " + table)
 			must(t, err)
 			defer rows.Close()

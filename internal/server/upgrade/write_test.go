@@ -52,6 +52,7 @@ type writer struct {
 func writeFixture(t *testing.T, folder string, config rig.Config, saveStore func()) {
 	configure(&config)
 	config.Network.Delay = time.Second
+	config.Network.RefuseRecall = true // so that a cancelled Write stays unsettled
 	config.Settings = func(s *settings.Settings) { s.BudgetPerPrefix = heldBudgets(1000) }
 	synctest.Test(t, func(t *testing.T) {
 		// The budgets' next day is near, so that held messages need not wait long.
@@ -174,7 +175,7 @@ func (w *writer) stageParked() {
 
 func (w *writer) stageOthers() {
 	w.Bearers["down"].SetDown("the cable is cut")
-	w.Bearers["busy"].FailSends(&modem.SendError{Outcome: modem.Retry, Err: errors.New("the SMSC is busy")})
+	w.Bearers["busy"].FailSends(&modem.SendError{Outcome: modem.Retry, Blame: modem.BlameRecipient, Err: errors.New("the queue is full")})
 	for _, c := range cases {
 		if c.name == "parked" {
 			continue
