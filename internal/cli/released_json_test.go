@@ -39,6 +39,9 @@ func TestReleasedJSONFieldsHold(t *testing.T) {
 		for _, command := range []string{
 			"status", "events --no-follow", "devices list", "devices show meter-1", "queue list", "observations list",
 			"get coap+sms://+15105550101/3 --no-wait", "wake --all --no-wait", "wake --all",
+			"get --all /3", "get --all /3 --no-wait", "get --all /3 --dry-run", "devices set meter-1 --hold",
+			"jobs list", "jobs show a", "jobs show a --results", "jobs wait a", "jobs retry a --no-wait",
+			"usage list", "usage list --by bearer", "usage list --by device", "usage list --by label:a", "usage lifetime meter-1",
 		} {
 			server.samples.Store(1) // the first call raises it
 			for server.sample.Store(0); server.sample.Load() < server.samples.Load(); server.sample.Add(1) {
@@ -50,6 +53,24 @@ func TestReleasedJSONFieldsHold(t *testing.T) {
 		// No one input brings out every field of these two.
 		addJSONType(f, "decode: ", reflect.TypeFor[inspect.PDU]())
 		addJSONType(f, "version: ", reflect.TypeFor[build]())
+	})
+}
+
+func TestReleasedCSVColumnsHold(t *testing.T) {
+	server := startFullServer(t)
+	released.Compare(t, "csv", func(f *released.Facts) {
+		for _, command := range []string{
+			"jobs show a", "get --all /3 --dry-run", "usage list", "usage list --by bearer", "usage list --by device", "usage list --by label:a",
+		} {
+			_, stdout, stderr := run("", append(strings.Fields(command), "--csv", "--server", server.address)...)
+			header, _, found := strings.Cut(stdout, "\n")
+			if !found {
+				t.Fatalf("%s printed no header: %s", command, stderr)
+			}
+			for i, heading := range strings.Split(strings.TrimSpace(header), ",") {
+				f.Addf("%s: column %d is %s", command, i+1, heading)
+			}
+		}
 	})
 }
 
@@ -155,9 +176,12 @@ func fullMessages(d protoreflect.MessageDescriptor) []*dynamicpb.Message {
 	for i := range all {
 		all[i] = dynamicpb.NewMessage(d)
 		for _, settings := range slots {
-			if s := settings[i%len(settings)]; s.field.IsList() {
+			switch s := settings[i%len(settings)]; {
+			case s.field.IsList():
 				all[i].Mutable(s.field).List().Append(s.value)
-			} else {
+			case s.field.IsMap():
+				all[i].Mutable(s.field).Map().Set(sampleValues(s.field.MapKey())[0].MapKey(), s.value)
+			default:
 				all[i].Set(s.field, s.value)
 			}
 		}
@@ -171,8 +195,10 @@ func sampleValues(field protoreflect.FieldDescriptor) (values []protoreflect.Val
 		return nil // the command would wait for these to fall to zero
 	}
 	switch {
-	case field.Name() == "next_page_token", field.IsMap():
+	case field.Name() == "next_page_token":
 		return nil
+	case field.IsMap():
+		return sampleValues(field.MapValue())
 	case field.Kind() == protoreflect.MessageKind:
 		for _, m := range fullMessages(field.Message()) {
 			values = append(values, protoreflect.ValueOfMessage(m))

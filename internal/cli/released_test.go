@@ -36,6 +36,9 @@ func addCommand(f *released.Facts, n *kong.Node, command string) {
 		if argument.IsCumulative() {
 			f.Addf("%s takes argument %d repeatedly", command, i+1)
 		}
+		for value := range strings.FieldsFuncSeq(argument.Enum, isComma) {
+			f.Addf("%s takes %s as argument %d", command, value, i+1)
+		}
 		if argument.Required {
 			needed++
 		}
@@ -54,6 +57,8 @@ func addCommand(f *released.Facts, n *kong.Node, command string) {
 	}
 }
 
+func isComma(r rune) bool { return r == ',' }
+
 func addFlag(f *released.Facts, flag *kong.Flag, command string) {
 	subject := command + " --" + flag.Name
 	if flag.IsBool() {
@@ -63,6 +68,9 @@ func addFlag(f *released.Facts, flag *kong.Flag, command string) {
 	}
 	if flag.IsCumulative() && command != "lwm2m-sms serve" { // for serve, the settings say what is a list
 		f.Addf("%s is repeatable", subject)
+	}
+	for value := range strings.FieldsFuncSeq(flag.Enum, isComma) {
+		f.Addf("%s may be %s", subject, value)
 	}
 	if flag.Short != 0 {
 		f.Addf("%s is also -%c", subject, flag.Short)
@@ -109,6 +117,10 @@ func TestReleasedFlagValuesHold(t *testing.T) {
 		for _, flag := range []string{"--encoding", "--framing", "--until"} {
 			add("wake meter-1", flag)
 		}
+		add("devices list", "--health")
+		add("usage list", "--by", "label:site")
+		add("get --all /3", "--max-failures", "10", "10%")
+		add("get --all /3", "--window", "22:00-05:00")
 		add("send sms://+15105550101 --text a", "--class")
 		add("send sms://+15105550101 --text a", "--until")
 		add("encode sms://+15105550101 --text a", "--class")

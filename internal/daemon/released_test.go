@@ -31,7 +31,7 @@ func TestReleasedBearerURLsHold(t *testing.T) {
 			f.Addf("%s://", scheme)
 			url := scheme + "://" + cmp.Or(checkURLs[scheme], "user:password@127.0.0.1:1?")
 			if err := check(url); err != nil {
-				t.Logf("checkURLs has no right URL for %s, so its parameters are not compared: %v", scheme, err)
+				t.Errorf("checkURLs has no right URL for %s, so its parameters are not compared: %v", scheme, err)
 				continue
 			}
 			names := f.AddChoices(scheme+":// takes", func(name string) error {

@@ -16,13 +16,18 @@ import (
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
-// withRadio gives every bearer a signal, as a modem has.
-type withRadio struct{ Gateway }
+// withEverything adds to the status what only some gateways have, so that every metric appears.
+type withEverything struct{ Gateway }
 
-func (g withRadio) GetStatus(ctx context.Context, r *pb.GetStatusRequest) (*pb.GetStatusResponse, error) {
+func (g withEverything) GetStatus(ctx context.Context, r *pb.GetStatusRequest) (*pb.GetStatusResponse, error) {
 	status, err := g.Gateway.GetStatus(ctx, r)
 	for _, b := range status.GetBearers() {
 		b.Radio = &pb.RadioStatus{SignalDbm: -70}
+	}
+	if err == nil {
+		status.Webhooks = []*pb.WebhookStatus{{Name: "hook"}}
+		status.Consumers = []*pb.ConsumerStatus{{Name: "host"}}
+		status.Month = &pb.MonthStatus{Limit: 1, Bearers: []*pb.Usage{{Bearer: "sim", Cost: "1", Currency: "EUR"}}}
 	}
 	return status, err
 }
@@ -32,7 +37,7 @@ func TestReleasedMetricsHold(t *testing.T) {
 	series := regexp.MustCompile(`(?m)^(?:# TYPE (` + namespace + `\w+ \w+)|(` + namespace + `.*) \S+)$`)
 	version := regexp.MustCompile(`version="[^"]*"`)
 	testSite(t, rig.Config{}, func(t *testing.T, s *site) {
-		s.handler = Handler(withRadio{s.Rig}, NewMetrics([]string{"sim"}), open)
+		s.handler = Handler(withEverything{s.Rig}, NewMetrics([]string{"sim"}), open)
 		released.Compare(t, "metrics", func(f *released.Facts) {
 			for _, match := range series.FindAllStringSubmatch(s.scrape(), -1) {
 				f.Addf("%s", version.ReplaceAllString(match[1]+match[2], `version="..."`))

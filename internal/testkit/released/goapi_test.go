@@ -110,9 +110,6 @@ var newRPC = regexp.MustCompile(`^GatewayServiceClient\.\w+: added$`)
 func TestReleasedGoAPIHolds(t *testing.T) {
 	imports, public := compile(t)
 	snapshots := snapshotPath(t, "go")
-	if renewing() {
-		renewOutlines(t, snapshots, public, imports)
-	}
 	err := fs.WalkDir(os.DirFS(snapshots), ".", func(name string, entry fs.DirEntry, err error) error {
 		if err != nil || entry.IsDir() {
 			return err
@@ -134,6 +131,9 @@ func TestReleasedGoAPIHolds(t *testing.T) {
 	})
 	if err != nil {
 		t.Fatal(err)
+	}
+	if renewing() && !t.Failed() {
+		renewOutlines(t, snapshots, public, imports)
 	}
 }
 
@@ -201,9 +201,6 @@ func withoutNames(s *types.Signature) *types.Signature {
 }
 
 func renewOutlines(t *testing.T, snapshots string, public []string, imports types.Importer) {
-	if err := os.RemoveAll(snapshots); err != nil {
-		t.Fatal(err)
-	}
 	for _, dir := range public {
 		pkg, err := imports.Import(module + dir)
 		if err != nil {

@@ -3,7 +3,8 @@
 // A snapshot is a text file in testdata with one fact a line, such as "wake
 // --until heard". A test collects today's facts, and fails if a line of the
 // snapshot is not among them. So an addition passes, and a removal or a change
-// fails. At a release, .ci/renew-snapshots writes the files anew.
+// fails. At a release, .ci/renew-snapshots adds the new facts. It leaves a
+// snapshot as it is if one of its lines no longer holds.
 package released
 
 import (
@@ -41,14 +42,13 @@ func compareFile(t testing.TB, path string, collect func(*Facts)) {
 	f := &Facts{t: t, today: map[string]bool{}}
 	f.released = strings.FieldsFunc(string(text), func(r rune) bool { return r == '\n' || r == '\r' })
 	collect(f)
-	if renewing() {
-		writeSnapshot(t, path, strings.Join(slices.Sorted(maps.Keys(f.today)), "\n")+"\n")
-		return
-	}
 	for _, line := range f.released {
 		if !f.today[line] {
 			t.Errorf("%s: this was released, and no longer holds: %s", filepath.Base(path), line)
 		}
+	}
+	if renewing() {
+		writeSnapshot(t, path, strings.Join(slices.Sorted(maps.Keys(f.today)), "\n")+"\n")
 	}
 }
 

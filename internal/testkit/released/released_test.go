@@ -20,6 +20,23 @@ func (r *recorder) Errorf(format string, args ...any) {
 	r.failures = append(r.failures, fmt.Sprintf(format, args...))
 }
 
+func (r *recorder) Failed() bool { return len(r.failures) > 0 }
+
+func TestRenewalOnlyAdds(t *testing.T) {
+	t.Setenv("LWM2M_SMS_TEST_RENEW", "1")
+	path := filepath.Join(t.TempDir(), "snapshot.txt")
+	for _, c := range []struct{ today, want string }{{"a", "a\n"}, {"b a", "a\nb\n"}, {"b c", "a\nb\n"}} {
+		compareFile(&recorder{TB: t}, path, func(f *Facts) {
+			for fact := range strings.FieldsSeq(c.today) {
+				f.Addf("%s", fact)
+			}
+		})
+		if got, err := os.ReadFile(path); string(got) != c.want {
+			t.Errorf("after the facts %s the snapshot is %q (%v), want %q", c.today, got, err, c.want)
+		}
+	}
+}
+
 func TestLostFactFailsAndNewFactPasses(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "snapshot.txt")
 	if err := os.WriteFile(path, []byte("--until\n--until heard\n--until sent\n"), 0o600); err != nil {
