@@ -87,7 +87,7 @@ func TestCommandsShowHealthAndFilterByIt(t *testing.T) {
 		}
 	}
 	contains(t, u.run("devices", "list", "--health", "never-heard", "--search", "SÜD"), "meter-2")
-	u.fails(1, `--health "dead" is none of`, "devices", "list", "--health", "dead")
+	u.fails(2, `--health "dead" is none of`, "devices", "list", "--health", "dead")
 	u.fails(1, "KEY=VALUE", "devices", "list", "--label", "site")
 	listed := c.ok("GET /v1/devices?filter.labels%5Bsite%5D=S%C3%BCd&filter.health=HEALTH_NEVER_HEARD", "")
 	contains(t, listed, "meter-2", "likely_cause")

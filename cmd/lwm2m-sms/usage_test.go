@@ -24,7 +24,7 @@ func TestUsageShowsCostsAndOutlastsAKill(t *testing.T) {
 	u.serve(args...)
 	u.fails(1, "budget_lifetime", "get", manufacturer)
 	contains(t, u.run("usage", "--by", "bearer"), "BEARER", "sim", "0.0075")
-	contains(t, u.run("usage", "--by", "device", "--csv"), "month,endpoint,number,sent,uncertain,received,cost,currency,lifetime", ",meter-1,'+15105550101,1,0,1,0.0075,USD,250")
+	contains(t, u.run("usage", "--by", "device", "--csv"), "month,endpoint,number,sent,uncertain,received,cost,currency,lifetime_used", ",meter-1,'+15105550101,1,0,1,0.0075,USD,250")
 	contains(t, u.run("usage", "--by", "label:site", "--csv"), ",'=1+1,1,0,1,0.0075,USD")
 	contains(t, u.run("usage", "--json"), `"cost":"0.0075"`)
 	contains(t, u.run("status"), "1 sent, 1 received, cost 0.0075 USD")

@@ -29,7 +29,7 @@ func (f *filterFlags) filter() (*pb.DeviceFilter, error) {
 	for _, word := range f.Health {
 		health := pb.Health_value["HEALTH_"+strings.ToUpper(strings.ReplaceAll(word, "-", "_"))]
 		if health == 0 {
-			return nil, fmt.Errorf("--health %q is none of never-heard, well, absent and failing", word)
+			return nil, usagef("--health %q is none of never-heard, well, absent and failing", word)
 		}
 		filter.Health = append(filter.Health, pb.Health(health))
 	}

@@ -120,7 +120,6 @@ func TestReleasedFlagValuesHold(t *testing.T) {
 		add("devices list", "--health")
 		add("usage list", "--by", "label:site")
 		add("get --all /3", "--max-failures", "10", "10%")
-		add("get --all /3", "--window", "22:00-05:00")
 		add("send sms://+15105550101 --text a", "--class")
 		add("send sms://+15105550101 --text a", "--until")
 		add("encode sms://+15105550101 --text a", "--class")

@@ -75,7 +75,7 @@ func usageColumns(req *pb.ListUsageRequest, u *pb.Usage) (headings, cells []stri
 	column("cost", u.Cost)
 	column("currency", u.Currency)
 	if req.Group == pb.UsageGroup_USAGE_GROUP_DEVICE {
-		column("lifetime", u.GetLifetimeUsed())
+		column("lifetime_used", u.GetLifetimeUsed())
 	}
 	return headings, cells
 }
