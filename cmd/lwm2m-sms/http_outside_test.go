@@ -36,8 +36,13 @@ func TestSchemathesisFindsNoFaultInTheHTTPAPI(t *testing.T) {
 	c.addDevice("meter-1", "+15105550101", "S")
 	c.ok("POST /v1/operations?wait=60s", `{"endpoint":"meter-1","request":{"code":"CODE_GET","path":"/3/0/0","observe":0}}`)
 	c.ok("POST /v1/fleet-wakes", `{"endpoints":["meter-1"],"batch":"night"}`)
+	// Trying the bounds of every field takes half a minute, which only CI and the full size spend.
+	phases, examples := "fuzzing", 3
+	if os.Getenv("CI") == "true" || testenv.Scale(0, 1) == 1 {
+		phases, examples = "examples,coverage,fuzzing", 15
+	}
 	run := u.spawn(exec.Command(schemathesis, "--config-file", settings, "run", c.url+"/v1/openapi.json", "--header", "Authorization: Bearer "+c.token,
-		"--max-examples", fmt.Sprint(testenv.Scale(3, 50))))
+		"--phases", phases, "--max-examples", fmt.Sprint(examples)))
 	<-run.done // a busy machine may need longer than patience
 	report := run.stdout.String()
 	routes := strings.Count(c.ok("GET /v1/openapi.json", ""), `"operationId"`)
