@@ -40,7 +40,7 @@ func checkCitations(t *testing.T, row string) int {
 
 func TestConformanceTableNamesRealTests(t *testing.T) {
 	rules := 0
-	for row := range strings.Lines(read(t, "docs/conformance.md")) {
+	for row := range strings.Lines(read(t, "docs/reference/conformance.md")) {
 		cited := checkCitations(t, row)
 		if !strings.HasPrefix(row, "| ") || strings.HasPrefix(row, "| Section") {
 			continue
@@ -57,7 +57,7 @@ func TestConformanceTableNamesRealTests(t *testing.T) {
 
 func TestEvidenceNamesRealTests(t *testing.T) {
 	cited := 0
-	for row := range strings.Lines(read(t, "docs/evidence.md")) {
+	for row := range strings.Lines(read(t, "docs/reference/evidence.md")) {
 		cited += checkCitations(t, row)
 	}
 	if cited == 0 {

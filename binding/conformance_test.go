@@ -19,7 +19,7 @@ import (
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
-// These tests show the clauses of docs/conformance.md that no other test does.
+// These tests show the clauses of docs/reference/conformance.md that no other test does.
 
 func TestStatusReportIsNoAcknowledgement(t *testing.T) {
 	withPeer(t, nil, func(t *testing.T, r *rig.Rig, p *rig.Peer) {

@@ -21,10 +21,10 @@ func TestSnippetsOfTheGuidesComeFromTestedCode(t *testing.T) {
 		return strings.Join(words, " ")
 	}
 	for page, sources := range map[string][]string{
-		"docs/write-a-host.md":    {"host-example/minimal/main.go"},
-		"docs/go-coap.md":         {"plugin/example_test.go"},
-		"docs/other-languages.md": {"host-example/node/host.js"},
-		"docs/leshan.md": {
+		"docs/how-to/write-a-host.md":    {"host-example/minimal/main.go"},
+		"docs/how-to/add-sms-to-a-go-server.md":         {"plugin/example_test.go"},
+		"docs/how-to/use-another-language.md": {"host-example/node/host.js"},
+		"docs/how-to/add-sms-to-leshan.md": {
 			"plugin/java/outside/src/main/java/example/Server.java",
 			"host-example/leshan/src/main/java/io/github/lwm2msms/example/Server.java",
 		},

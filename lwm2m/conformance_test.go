@@ -12,7 +12,7 @@ import (
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
-// These tests show the rules of docs/conformance.md that no other test does.
+// These tests show the rules of docs/reference/conformance.md that no other test does.
 
 func TestNextRequestWaitsForAResponseNotAnEmptyAck(t *testing.T) {
 	rig.Test(t, rig.Config{Settings: allowAll}, func(t *testing.T, r *rig.Rig) {

@@ -22,7 +22,7 @@ import (
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
-// These tests hold the engine against the tables of docs/delivery.md.
+// These tests hold the engine against the tables of docs/explanation/delivery.md.
 
 // withMeter runs a test with a simulated device that is always reachable by SMS while it is on.
 func withMeter(t *testing.T, c rig.Config, test func(t *testing.T, r *rig.Rig, d *device.Device)) {

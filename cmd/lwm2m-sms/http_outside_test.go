@@ -16,7 +16,7 @@ import (
 
 func httpManual(t *testing.T) string {
 	t.Helper()
-	page, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs/http-api.md"))
+	page, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs/reference/http-api.md"))
 	if err != nil {
 		t.Fatal(err)
 	}

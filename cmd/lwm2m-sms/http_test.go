@@ -119,7 +119,7 @@ func TestEveryHTTPRouteWithEveryScope(t *testing.T) {
 			route := strings.ToUpper(method) + " " + path
 			row := fmt.Sprintf("`%s` \\| `%s`.*\\| `%s` ", regexp.QuoteMeta(route), operation.OperationID, scopes[route])
 			if !regexp.MustCompile(row).MatchString(manual) {
-				t.Errorf("%s is not tried here, or docs/http-api.md lacks it or gives it another scope", route)
+				t.Errorf("%s is not tried here, or docs/reference/http-api.md lacks it or gives it another scope", route)
 			}
 		}
 	}

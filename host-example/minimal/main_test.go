@@ -20,7 +20,7 @@ func TestHostPrintsWhatItsGuideShows(t *testing.T) {
 	if err := run(t.Context(), &out); !errors.Is(err, errDone) {
 		t.Fatal(err)
 	}
-	guide, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs/write-a-host.md"))
+	guide, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs/how-to/write-a-host.md"))
 	if err != nil || !strings.Contains(string(guide), "```text\n"+out.String()+"```") {
 		t.Errorf("the guide does not show this output (%v):\n%s", err, &out)
 	}

@@ -1,4 +1,4 @@
-// Launches lwm2m-sms through go-plugin's handshake. docs/hosts.md explains each step.
+// Launches lwm2m-sms through go-plugin's handshake. docs/reference/grpc-api.md explains each step.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, rmSync } from "node:fs";

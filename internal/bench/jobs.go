@@ -50,9 +50,9 @@ func (b *jobsBench) Run(r *run) error {
 		results = append(results, result)
 	}
 	small, large := results[0], results[1]
-	r.report("time_growth", (large.accept+large.acceptList+large.cancel).Seconds()/(small.accept+small.acceptList+small.cancel).Seconds(), "the target is 10 or less")
+	r.report("time_growth", (large.accept+large.acceptList+large.cancel).Seconds()/(small.accept+small.acceptList+small.cancel).Seconds(), "the large job over the small one")
 	r.report("cpu_growth", large.cpu.Seconds()/max(small.cpu.Seconds(), 0.01), "the same by processor time, which a busy machine disturbs less")
-	r.report("memory_growth", large.peakMB/small.peakMB, "the target is 10 or less")
+	r.report("memory_growth", large.peakMB/small.peakMB, "the large job over the small one")
 	return b.readIntoCSV(r)
 }
 
@@ -154,7 +154,7 @@ func (b *jobsBench) readIntoCSV(r *run) error {
 	}
 	commandCPU := command.ProcessState.UserTime() + command.ProcessState.SystemTime()
 	r.report("read_s", took.Seconds(), fmt.Sprintf("to read %d devices into a CSV file, at the default rate", b.Read))
-	r.report("read_cpu_s", (gatewayCPU + commandCPU).Seconds(), "processor time of the gateway and the command; the target is 5 or less for 2,000")
+	r.report("read_cpu_s", (gatewayCPU + commandCPU).Seconds(), "processor time of the gateway and the command")
 	r.report("read_command_cpu_s", commandCPU.Seconds(), "the command's share of that")
 	r.report("read_simulator_cpu_s", simulatorCPU.Seconds(), "beside that, for the SMSC and the devices")
 	return nil

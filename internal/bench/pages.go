@@ -88,7 +88,7 @@ func (b *pagesBench) Run(r *run) error {
 		r.report(v.name+"_ms", milliseconds(median(times)), fmt.Sprintf("%s, with %d ms of processor time", v.path, cpu.Milliseconds()))
 		slowest, slowestCPU = max(slowest, median(times)), max(slowestCPU, cpu)
 	}
-	r.report("slowest_ms", milliseconds(slowest), "the target is 1000 or less")
+	r.report("slowest_ms", milliseconds(slowest), "the slowest page")
 	r.report("slowest_cpu_ms", milliseconds(slowestCPU), "the most processor time that the gateway took for a page")
 	return nil
 }

@@ -181,7 +181,7 @@ func (s *Server) applyBudgets() error {
 	set := s.settings.Load()
 	for _, b := range s.routes.Bearers() {
 		if b.Capabilities().Carrier && set.BudgetMonthPerNumber == 0 && set.BudgetLifetime == 0 {
-			s.log.Warn("a carrier's SIM often has few SMS, and neither budget_month_per_number nor budget_lifetime is set; see docs/costs.md", "bearer", b.Name)
+			s.log.Warn("a carrier's SIM often has few SMS, and neither budget_month_per_number nor budget_lifetime is set; see docs/how-to/track-costs.md", "bearer", b.Name)
 		}
 	}
 	return s.store.Update(func(tx *store.Tx) error {

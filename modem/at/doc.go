@@ -6,5 +6,5 @@
 //	at+tcp://192.0.2.7:4001
 //
 // One goroutine owns the modem. It acts on the modem's indications, and deletes
-// a message only after the Sink has it. docs/at-driver.md lists the parameters.
+// a message only after the Sink has it. docs/reference/at-driver.md lists the parameters.
 package at

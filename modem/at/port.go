@@ -72,7 +72,7 @@ func explain(name string, err error) error {
 	case errors.Is(err, fs.ErrPermission) || is(serial.PermissionDenied):
 		return fmt.Errorf("%s: permission denied; add this user to the port's group (often dialout) and log in again", name)
 	case errors.Is(err, syscall.EBUSY) || errors.Is(err, syscall.EWOULDBLOCK) || is(serial.PortBusy):
-		return fmt.Errorf("%s is in use by another process; if that is ModemManager, use the bearer modemmanager:// or see docs/modems.md", name)
+		return fmt.Errorf("%s is in use by another process; if that is ModemManager, use the bearer modemmanager:// or see docs/how-to/connect-a-modem.md", name)
 	case is(serial.InvalidSerialPort):
 		return fmt.Errorf("%s is not a serial port, or refuses this baud rate: %w", name, err)
 	}

@@ -2,6 +2,6 @@
 //
 //	cimd://user:password@host:9971?source=4000
 //
-// docs/bearers.md lists the parameters. The package owns the dialogue; the
+// docs/reference/smsc-links.md lists the parameters. The package owns the dialogue; the
 // packets and the connection belong to packages under modem/internal.
 package cimd

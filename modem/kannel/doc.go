@@ -1,3 +1,3 @@
 // Package kannel is the bearer for the sendsms interface of a Kannel gateway.
-// docs/providers.md describes its URL, and the configuration of Kannel.
+// docs/how-to/connect-a-provider.md describes its URL, and the configuration of Kannel.
 package kannel

@@ -121,7 +121,7 @@ func (b *bearer) submit(ctx context.Context, m webhook.Submission) (modem.Receip
 	}
 }
 
-// inbound reads the fields of the post-url in docs/providers.md.
+// inbound reads the fields of the post-url in docs/how-to/connect-a-provider.md.
 func (b *bearer) inbound(c webhook.Call) modem.Inbound {
 	v := c.Values
 	m := modem.Inbound{From: v.Get("from"), To: v.Get("to"), Key: v.Get("id")}

@@ -64,7 +64,7 @@ func dial(t *testing.T, port string) (conn net.Conn) {
 // startKannel runs Kannel with the manual's configuration, and returns the
 // bearer's URL and the line to Kannel's fake SMSC driver.
 func startKannel(t *testing.T) (string, net.Conn) {
-	manual, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs", "providers.md"))
+	manual, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs", "how-to", "connect-a-provider.md"))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -6,5 +6,5 @@
 // ModemManager splits and joins long messages itself, and passes no user data
 // header in either direction. One goroutine follows its list of messages, and
 // deletes a message only after the Sink has it. The modem's data connection is
-// left alone. docs/modemmanager.md lists the parameters.
+// left alone. docs/how-to/use-modemmanager.md lists the parameters.
 package modemmanager

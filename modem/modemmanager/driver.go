@@ -10,7 +10,7 @@ import (
 )
 
 // overlooks is the warning for a modem whose stranded messages nothing fetches. No call shows whether there are any.
-const overlooks = "with this AT modem, ModemManager can overlook an SMS that comes right behind another; see docs/modemmanager.md"
+const overlooks = "with this AT modem, ModemManager can overlook an SMS that comes right behind another; see docs/how-to/use-modemmanager.md"
 
 // driver is the state of Run's goroutine.
 type driver struct {

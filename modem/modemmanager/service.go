@@ -65,7 +65,7 @@ func absent(err error) bool {
 // needs adds the remedy to the refusal of a call that needs a polkit action.
 func needs(action string, err error) error {
 	if denied(err) {
-		return fmt.Errorf("%w; allow this user the polkit action %s.%s, as in docs/modemmanager.md", err, serviceName, action)
+		return fmt.Errorf("%w; allow this user the polkit action %s.%s, as in docs/how-to/use-modemmanager.md", err, serviceName, action)
 	}
 	return err
 }

@@ -3,6 +3,6 @@
 //	smpp://user:password@host:2775?source=4000
 //	smpps://user:password@host:3550?source=4000
 //
-// docs/bearers.md lists the parameters. The package owns the dialogue; the PDUs
+// docs/reference/smsc-links.md lists the parameters. The package owns the dialogue; the PDUs
 // and the connection belong to packages under modem/internal.
 package smpp

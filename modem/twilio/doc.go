@@ -1,3 +1,3 @@
 // Package twilio is the bearer for Twilio's Messages API, which carries text
-// only. docs/providers.md describes its URL.
+// only. docs/how-to/connect-a-provider.md describes its URL.
 package twilio

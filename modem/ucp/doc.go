@@ -2,6 +2,6 @@
 //
 //	ucp://4000:password@host:5000?zone=Europe/Amsterdam
 //
-// docs/bearers.md lists the parameters. The package owns the dialogue; the
+// docs/reference/smsc-links.md lists the parameters. The package owns the dialogue; the
 // frames and the connection belong to packages under modem/internal.
 package ucp

@@ -53,7 +53,7 @@ func TestFilesHaveEverySettableField(t *testing.T) {
 			case isSection(f):
 				visit(path+".", f.Message())
 			case at < 0:
-				t.Errorf("%s can be set, and device files lack it: add it to Fields and to docs/device-files.md", path)
+				t.Errorf("%s can be set, and device files lack it: add it to Fields and to docs/reference/device-files.md", path)
 			case input[f.FullName()] != (Fields[at].kind == secret):
 				t.Errorf("%s must be of the kind secret exactly if it is input only", path)
 			}
@@ -200,13 +200,13 @@ func TestExportHoldsNoKeyAndNoFormula(t *testing.T) {
 }
 
 func TestManualListsEveryField(t *testing.T) {
-	page, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs/device-files.md"))
+	page, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs/reference/device-files.md"))
 	if err != nil {
 		t.Fatal(err)
 	}
 	for _, f := range Fields {
 		if _, key, _ := strings.Cut(f.Name, "."); !strings.Contains(string(page), "`"+f.Name+"`") && (key == "" || !strings.Contains(string(page), "`"+key+"`")) {
-			t.Errorf("docs/device-files.md lacks %s", f.Name)
+			t.Errorf("docs/reference/device-files.md lacks %s", f.Name)
 		}
 	}
 }

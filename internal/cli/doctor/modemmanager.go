@@ -6,7 +6,7 @@ import (
 	"strings"
 )
 
-const useModemManager = "use --bearer modemmanager://, or hide the modem from ModemManager; see docs/modemmanager.md"
+const useModemManager = "use --bearer modemmanager://, or hide the modem from ModemManager; see docs/how-to/use-modemmanager.md"
 
 // modemManagers returns the folders of ModemManager's processes under /proc.
 func (s system) modemManagers() (folders []string) {

@@ -32,7 +32,7 @@ const (
 	heardFrom
 )
 
-// follow is the table of what follows from each kind of evidence; see docs/delivery.md.
+// follow is the table of what follows from each kind of evidence; see docs/explanation/delivery.md.
 func (t try) follow(known evidence) {
 	switch known {
 	case reportedUndelivered: // The device is absent. The try does not count, and the next is held for it.

@@ -162,7 +162,7 @@ func TestProgramRegistersADeviceWithLibcoapsDirectory(t *testing.T) {
 	directory, port, dir := libcoap(t, "coap-rd-notls"), testenv.FreeUDP(t).Port, t.TempDir()
 	api := "unix://" + filepath.Join(dir, "s")
 	// The command is the guide's, but for the server's address.
-	guide, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs/bridge.md"))
+	guide, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs/how-to/bridge-to-a-server.md"))
 	command := regexp.MustCompile(`(?m)^lwm2m-sms (serve .*sim://.* --bridge) `).FindSubmatch(guide)
 	if command == nil {
 		t.Fatalf("the guide shows no bridge for simulated devices: %v", err)
