@@ -91,11 +91,11 @@ func TestRefusedUpdateChangesNothing(t *testing.T) {
 			`settings {endpoint: "renamed"}`:                            "cannot be changed",
 			`settings {binding: "S"} clear_fields: "number"`:            "needs a number",
 			`clear_fields: ["hold", "security.dtls.key"]`:               "key",
-			`clear_fields: ["hold", "endpoint"]`:                        "no setting",
-			`clear_fields: "registration"`:                              "no setting",
-			`clear_fields: "awake_time.seconds"`:                        "no setting",
-			`clear_fields: "security.dtls.colour"`:                      "no setting",
-			`clear_fields: ""`:                                          "no setting",
+			`clear_fields: ["hold", "endpoint"]`:                        "not a setting",
+			`clear_fields: "registration"`:                              "not a setting",
+			`clear_fields: "awake_time.seconds"`:                        "not a setting",
+			`clear_fields: "security.dtls.colour"`:                      "not a setting",
+			`clear_fields: ""`:                                          "not a setting",
 			`settings {bearers: "` + strings.Repeat("x", 70_000) + `"}`: "65536 is the most",
 		} {
 			req := &pb.UpdateDeviceRequest{}
