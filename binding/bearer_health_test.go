@@ -102,7 +102,7 @@ func TestOtherBearersTakeOverFromOneThatRefusesAll(t *testing.T) {
 
 func TestLoneMessageThatOneOfAPoolRefusesGoesToAnother(t *testing.T) {
 	c := rig.Config{Bearers: []route.Bearer{{Name: "a", Sender: rig.Number}, {Name: "b", Sender: "+15105550199"}}}
-	rig.Test(t, c, func(t *testing.T, r *rig.Rig) {
+	rig.Test(t, c, func(_ *testing.T, r *rig.Rig) {
 		r.Peer(number)
 		r.Provision(&pb.Device{Endpoint: "meter", Number: number})
 		vague := &modem.SendError{Outcome: modem.Retry, Err: errors.New("no credit")}
