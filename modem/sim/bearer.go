@@ -149,6 +149,9 @@ func (b *Bearer) Run(ctx context.Context, sink modem.Sink) {
 func (b *Bearer) change(edit func()) {
 	b.mu.Lock()
 	before := b.state()
+	if b.sink == nil {
+		before = modem.Connecting // a new sink may have missed any earlier change
+	}
 	edit()
 	after, sink := b.state(), b.sink
 	b.station.SetReachable(after == modem.Ready)
