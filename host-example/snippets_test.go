@@ -21,9 +21,9 @@ func TestSnippetsOfTheGuidesComeFromTestedCode(t *testing.T) {
 		return strings.Join(words, " ")
 	}
 	for page, sources := range map[string][]string{
-		"docs/how-to/write-a-host.md":    {"host-example/minimal/main.go"},
-		"docs/how-to/add-sms-to-a-go-server.md":         {"plugin/example_test.go"},
-		"docs/how-to/use-another-language.md": {"host-example/node/host.js"},
+		"docs/how-to/write-a-host.md":           {"host-example/minimal/main.go"},
+		"docs/how-to/add-sms-to-a-go-server.md": {"plugin/example_test.go"},
+		"docs/how-to/use-another-language.md":   {"host-example/node/host.js"},
 		"docs/how-to/add-sms-to-leshan.md": {
 			"plugin/java/outside/src/main/java/example/Server.java",
 			"host-example/leshan/src/main/java/io/github/lwm2msms/example/Server.java",
