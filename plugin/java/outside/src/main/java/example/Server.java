@@ -10,7 +10,7 @@ import org.eclipse.leshan.server.LeshanServerBuilder;
 import org.eclipse.leshan.server.registration.Registration;
 import org.eclipse.leshan.transport.californium.server.endpoint.CaliforniumServerEndpointsProvider;
 
-/** A Leshan server with the lines of the manual's guide. It reads the simulator's tracker, which sleeps. */
+/** A Leshan server with the guide's lines. It reads the simulator's tracker, which sleeps. */
 public final class Server {
   private Server() {}
 
