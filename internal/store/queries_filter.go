@@ -55,11 +55,26 @@ func (t Devices) Matching(f *pb.DeviceFilter, after string, limit int) []*record
 	for key, value := range f.GetLabels() {
 		and(t.contains("labels"), "\n"+key+"="+value+"\n")
 	}
+	if piece := sharedPiece(spellings); len(spellings) > 1 && piece != "" {
+		// Most rows then cost one search rather than one for each spelling.
+		and(t.contains("search"), piece)
+	}
 	if len(spellings) > 0 {
 		either := strings.Join(slices.Repeat([]string{t.contains("search")}, len(spellings)), " OR ")
 		and("("+either+")", argumentsOf(spellings, func(s string) any { return s })...)
 	}
 	return t.where(condition+" ORDER BY endpoint LIMIT ?", append(args, limit)...)
+}
+
+// sharedPiece returns the longest run of digits that all spellings have, or "".
+func sharedPiece(spellings []string) (longest string) {
+	for _, piece := range strings.FieldsFunc(strings.Join(spellings, " "), func(r rune) bool { return r < '0' || r > '9' }) {
+		lacksPiece := func(s string) bool { return !strings.Contains(s, piece) }
+		if len(piece) > len(longest) && !slices.ContainsFunc(spellings, lacksPiece) {
+			longest = piece
+		}
+	}
+	return longest
 }
 
 // contains returns the condition that a column holds an argument's bytes. Unlike LIKE it gives no character a meaning.
