@@ -65,7 +65,7 @@ func (c controller) start(op *record.Operation) error {
 	p.Pfod = s
 	_, secured := c.key()
 	closing := strings.HasPrefix(op.Api.Spec.GetPfodCommand(), pfod.Close)
-	// A command that is still in flight leaves it open what the device expects next.
+	// While a command is in flight, we cannot tell what the device expects next.
 	usable := s.Connection != 0 && s.Operation == 0 && secured == (s.Challenge != nil) && c.Tx.After(-pfodReuse) < s.SendTime &&
 		s.Command+3 <= pfod.MaxNumber && s.Reply+pfod.MaxResponseParts <= pfod.MaxNumber
 	if !usable || closing {

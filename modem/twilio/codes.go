@@ -34,7 +34,7 @@ var (
 	// passingErrors are those of a full queue, an unreachable handset, congestion,
 	// a rate and an ended validity.
 	passingErrors = []int{30001, 30003, 30017, 30022, 30036}
-	// unknownErrors leave open what became of the message: no code, an unknown
+	// unknownErrors do not tell what became of the message: no code, an unknown
 	// error and a missing segment.
 	unknownErrors = []int{0, 30008, 30009}
 )

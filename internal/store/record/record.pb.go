@@ -1253,7 +1253,7 @@ type Operation struct {
 	// A digest of the spec as it was submitted, for its idempotency key.
 	Digest []byte `protobuf:"bytes,4,opt,name=digest,proto3" json:"digest,omitempty"`
 	Goal   Goal   `protobuf:"varint,5,opt,name=goal,proto3,enum=record.v1.Goal" json:"goal,omitempty"`
-	// Whether it may be sent again when it is open whether it arrived.
+	// Whether it may be sent again although it may already have arrived.
 	Repeatable bool `protobuf:"varint,6,opt,name=repeatable,proto3" json:"repeatable,omitempty"`
 	// Whether it may have taken effect.
 	MayHaveRun bool `protobuf:"varint,7,opt,name=may_have_run,json=mayHaveRun,proto3" json:"may_have_run,omitempty"`

@@ -1877,8 +1877,8 @@ type ReportActivityRequest struct {
 	Endpoint string `protobuf:"bytes,1,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
 	// Optional. The device has gone to sleep, rather than been heard from.
 	Asleep bool `protobuf:"varint,2,opt,name=asleep,proto3" json:"asleep,omitempty"`
-	// Optional. The host that heard it; see LeaseOperationsRequest. A host's word
-	// that a device sleeps is ignored if another has heard from the device since.
+	// Optional. The host that heard it; see LeaseOperationsRequest. A report that
+	// the device sleeps is ignored if another host has heard from it since.
 	Host          string `protobuf:"bytes,3,opt,name=host,proto3" json:"host,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1980,8 +1980,8 @@ type LeaseOperationsRequest struct {
 	// Optional. The most leases that this stream holds at once. The default is 100.
 	MaxLeases uint32 `protobuf:"varint,2,opt,name=max_leases,json=maxLeases,proto3" json:"max_leases,omitempty"`
 	// Optional. A name of up to 255 bytes for this node of a cluster. A device whose
-	// last report named a host has its operations leased to that host's streams. If
-	// that has no stream when an operation has waited 2 minutes, they go to any.
+	// last report named a host has its operations leased to that host's streams. If that
+	// host has no stream when an operation has waited 2 minutes, any host may take them.
 	Host          string `protobuf:"bytes,3,opt,name=host,proto3" json:"host,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -3562,7 +3562,7 @@ type GetStatusResponse struct {
 	Traffic []*Traffic `protobuf:"bytes,9,rep,name=traffic,proto3" json:"traffic,omitempty"`
 	// The webhooks in this instance's configuration.
 	Webhooks []*WebhookStatus `protobuf:"bytes,10,rep,name=webhooks,proto3" json:"webhooks,omitempty"`
-	// Whether it can send, and by every bearer.
+	// Whether the gateway can send by all bearers, by some or by none.
 	State GatewayState `protobuf:"varint,11,opt,name=state,proto3,enum=lwm2msms.v1.GatewayState" json:"state,omitempty"`
 	// The devices, counted by health.
 	Devices *HealthCounts `protobuf:"bytes,12,opt,name=devices,proto3" json:"devices,omitempty"`

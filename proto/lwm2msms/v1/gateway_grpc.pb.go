@@ -96,8 +96,8 @@ type GatewayServiceClient interface {
 	WakeDevice(ctx context.Context, in *WakeDeviceRequest, opts ...grpc.CallOption) (*WakeDeviceResponse, error)
 	// Tells that a device has been heard from, so that its triggers stop.
 	ReportHeard(ctx context.Context, in *ReportHeardRequest, opts ...grpc.CallOption) (*ReportHeardResponse, error)
-	// Wakes many devices, at a set pace that a restart does not lose. It is CreateJob
-	// for a trigger, and the batch is the job.
+	// Wakes many devices at a set pace, which a restart does not lose. It creates a
+	// job of triggers, as CreateJob would, and `batch` is the job's name.
 	WakeFleet(ctx context.Context, in *WakeFleetRequest, opts ...grpc.CallOption) (*WakeFleetResponse, error)
 	// Counts the triggers of a WakeFleet call by state.
 	GetBatch(ctx context.Context, in *GetBatchRequest, opts ...grpc.CallOption) (*GetBatchResponse, error)
@@ -147,8 +147,8 @@ type GatewayServiceClient interface {
 	PutDevices(ctx context.Context, in *PutDevicesRequest, opts ...grpc.CallOption) (*PutDevicesResponse, error)
 	// Changes some settings of one device, and leaves the others.
 	UpdateDevice(ctx context.Context, in *UpdateDeviceRequest, opts ...grpc.CallOption) (*UpdateDeviceResponse, error)
-	// Is PutDevices for any number of devices, and lets its caller see what would change
-	// before it commits. A stream that ends without a commit changes nothing.
+	// Does what PutDevices does for any number of devices, and shows what would change
+	// before the commit. A stream that ends without a commit changes nothing.
 	ImportDevices(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[ImportDevicesRequest, ImportDevicesResponse], error)
 	// Returns a device.
 	GetDevice(ctx context.Context, in *GetDeviceRequest, opts ...grpc.CallOption) (*GetDeviceResponse, error)
@@ -722,8 +722,8 @@ type GatewayServiceServer interface {
 	WakeDevice(context.Context, *WakeDeviceRequest) (*WakeDeviceResponse, error)
 	// Tells that a device has been heard from, so that its triggers stop.
 	ReportHeard(context.Context, *ReportHeardRequest) (*ReportHeardResponse, error)
-	// Wakes many devices, at a set pace that a restart does not lose. It is CreateJob
-	// for a trigger, and the batch is the job.
+	// Wakes many devices at a set pace, which a restart does not lose. It creates a
+	// job of triggers, as CreateJob would, and `batch` is the job's name.
 	WakeFleet(context.Context, *WakeFleetRequest) (*WakeFleetResponse, error)
 	// Counts the triggers of a WakeFleet call by state.
 	GetBatch(context.Context, *GetBatchRequest) (*GetBatchResponse, error)
@@ -773,8 +773,8 @@ type GatewayServiceServer interface {
 	PutDevices(context.Context, *PutDevicesRequest) (*PutDevicesResponse, error)
 	// Changes some settings of one device, and leaves the others.
 	UpdateDevice(context.Context, *UpdateDeviceRequest) (*UpdateDeviceResponse, error)
-	// Is PutDevices for any number of devices, and lets its caller see what would change
-	// before it commits. A stream that ends without a commit changes nothing.
+	// Does what PutDevices does for any number of devices, and shows what would change
+	// before the commit. A stream that ends without a commit changes nothing.
 	ImportDevices(grpc.BidiStreamingServer[ImportDevicesRequest, ImportDevicesResponse]) error
 	// Returns a device.
 	GetDevice(context.Context, *GetDeviceRequest) (*GetDeviceResponse, error)

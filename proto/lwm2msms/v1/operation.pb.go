@@ -269,8 +269,8 @@ type OperationSpec struct {
 	// under the same key, and joins the end of the queue. It also cancels one whose
 	// SMS the network holds for an absent device, if the bearer can recall that.
 	ReplaceKey string `protobuf:"bytes,10,opt,name=replace_key,json=replaceKey,proto3" json:"replace_key,omitempty"`
-	// Optional. Allow a POST, PATCH or plain SMS to be sent again when it is open
-	// whether it arrived.
+	// Optional. Send a POST, PATCH or plain SMS again if the gateway cannot tell
+	// whether the first one arrived. The device may then act on it twice.
 	AllowRepeat bool `protobuf:"varint,11,opt,name=allow_repeat,json=allowRepeat,proto3" json:"allow_repeat,omitempty"`
 	// Optional. Wait for a sleeping device; do not wake it.
 	NoWake bool `protobuf:"varint,12,opt,name=no_wake,json=noWake,proto3" json:"no_wake,omitempty"`

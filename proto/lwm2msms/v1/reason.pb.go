@@ -47,7 +47,7 @@ const (
 	Reason_REASON_REJECTED Reason = 8
 	// The network reported that it could not deliver the message.
 	Reason_REASON_NOT_DELIVERED Reason = 9
-	// A crash or a broken link left it open whether the message went out.
+	// After a crash or a broken link, the gateway cannot tell whether the message went out.
 	Reason_REASON_SEND_UNCERTAIN Reason = 10
 	// The host held the operation, and neither completed nor released it.
 	Reason_REASON_LEASE_LOST Reason = 11
@@ -114,7 +114,7 @@ const (
 	Reason_REASON_JOB_STOPPED Reason = 41
 	// Its record in the store was damaged.
 	Reason_REASON_RECORD_DAMAGED Reason = 42
-	// It was open in a backup that has been restored, and may have run since.
+	// The store was restored from a backup in which it had not ended. It may have run since.
 	Reason_REASON_STORE_RESTORED Reason = 43
 	// An import was given up before its commit: another call changed one of its
 	// devices, or its caller was silent for too long. It may be repeated.

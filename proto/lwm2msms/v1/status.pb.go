@@ -270,7 +270,7 @@ func (x *BearerStatus) GetDownTime() *timestamppb.Timestamp {
 	return nil
 }
 
-// What a modem tells of itself. A field is empty where it does not tell, or where its last word is out of date.
+// What a modem tells of itself. A field is empty if the modem does not tell, or if the value is out of date.
 type RadioStatus struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The model.

@@ -93,7 +93,7 @@ type Usage struct {
 	Endpoint string `protobuf:"bytes,5,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
 	// The SMS that an SMSC has accepted. By device and by label, also those that wait for a bearer.
 	Sent int64 `protobuf:"varint,6,opt,name=sent,proto3" json:"sent,omitempty"`
-	// The SMS of which it is open whether they went out. They are not in `sent`.
+	// The SMS that may or may not have gone out. They are not in `sent`.
 	Uncertain int64 `protobuf:"varint,7,opt,name=uncertain,proto3" json:"uncertain,omitempty"`
 	// The SMS that have arrived.
 	Received int64 `protobuf:"varint,8,opt,name=received,proto3" json:"received,omitempty"`
