@@ -27,6 +27,8 @@ func TestUsageShowsCostsAndOutlastsAKill(t *testing.T) {
 	contains(t, u.run("usage", "--by", "device", "--csv"), "month,endpoint,number,sent,uncertain,received,cost,currency,lifetime_used", ",meter-1,'+15105550101,1,0,1,0.0075,USD,250")
 	contains(t, u.run("usage", "--by", "label:site", "--csv"), ",'=1+1,1,0,1,0.0075,USD")
 	contains(t, u.run("usage", "--json"), `"cost":"0.0075"`)
+	contains(t, u.run("usage", "-d", "meter-1", "--first-month", "2000-01"), "0.0075")
+	lacks(t, u.run("usage", "--first-month", "2000-01", "--last-month", "2000-12"), "0.0075")
 	contains(t, u.run("status"), "1 sent, 1 received, cost 0.0075 USD")
 	u.fails(2, "label:KEY", "usage", "--by", "label")
 	u.fails(1, "not a month", "usage", "--month", "March")

@@ -23,21 +23,21 @@ func (*usageCmd) Help() string {
 }
 
 type usageListCmd struct {
-	By     string `placeholder:"GROUP" help:"Divide each month by bearer, device or label:KEY. A list by device or label shows only this month, unless you choose months."`
-	Device string `placeholder:"ENDPOINT|NUMBER" help:"Only this device."`
-	Month  string `placeholder:"YYYY-MM" xor:"from,to" help:"Only this UTC month."`
-	From   string `placeholder:"YYYY-MM" xor:"from" help:"The first month."`
-	To     string `placeholder:"YYYY-MM" xor:"to" help:"The last month."`
-	CSV    bool   `help:"Print CSV."`
+	By         string `placeholder:"GROUP" help:"Divide each month by bearer, device or label:KEY. A list by device or label shows only this month, unless you choose months."`
+	Device     string `short:"d" placeholder:"ENDPOINT|NUMBER" help:"Only this device."`
+	Month      string `placeholder:"YYYY-MM" xor:"first,last" help:"Only this UTC month."`
+	FirstMonth string `placeholder:"YYYY-MM" xor:"first" help:"Start with this month."`
+	LastMonth  string `placeholder:"YYYY-MM" xor:"last" help:"End with this month."`
+	CSV        bool   `help:"Print CSV."`
 	listFlags
 }
 
 func (*usageListCmd) Help() string {
-	return examples("lwm2m-sms usage list --by bearer", "lwm2m-sms usage --by device --from 2026-01 --csv > usage.csv")
+	return examples("lwm2m-sms usage list --by bearer", "lwm2m-sms usage --by device --first-month 2026-01 --csv > usage.csv")
 }
 
 func (c *usageListCmd) request() (*pb.ListUsageRequest, error) {
-	req := &pb.ListUsageRequest{Device: c.Device, FirstMonth: cmp.Or(c.Month, c.From), LastMonth: cmp.Or(c.Month, c.To), PageSize: usagePageSize}
+	req := &pb.ListUsageRequest{Device: c.Device, FirstMonth: cmp.Or(c.Month, c.FirstMonth), LastMonth: cmp.Or(c.Month, c.LastMonth), PageSize: usagePageSize}
 	switch key, byLabel := strings.CutPrefix(c.By, "label:"); {
 	case c.CSV && c.JSON:
 		return nil, usagef("give --csv or --json, not both")
