@@ -7,6 +7,6 @@
 // transaction. It decides how an operation is carried out; package lwm2m, behind
 // the Upper interface, decides when.
 //
-// ParseURI is for anyone. Binding is built from the program's internal types,
-// so only the program can use it; hosts use package plugin.
+// ParseURI, URI and PacketProfile are for anyone. The other names are exported for
+// the program's own packages, and are not a stable API. Hosts use package plugin.
 package binding

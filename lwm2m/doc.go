@@ -2,7 +2,8 @@
 // devices, their registrations and presence, their queues, the leases of
 // operations to a host, and triggers.
 //
-// It imports binding, which carries operations over SMS. Engine is built from
-// the program's internal types, so only the program can use it; hosts use
-// package plugin.
+// It imports binding, which carries operations over SMS.
+//
+// SMSAddress is for anyone. The other names are exported for the program's own
+// packages, and are not a stable API. Hosts use package plugin.
 package lwm2m

@@ -200,8 +200,15 @@ func withoutNames(s *types.Signature) *types.Signature {
 	return types.NewSignatureType(nil, nil, nil, strip(s.Params()), strip(s.Results()), s.Variadic())
 }
 
+// enginePackages export names for the program's own use. What their outlines
+// hold stays guarded, but a renewal adds nothing to them.
+var enginePackages = []string{"binding", "lwm2m"}
+
 func renewOutlines(t *testing.T, snapshots string, public []string, imports types.Importer) {
 	for _, dir := range public {
+		if slices.Contains(enginePackages, dir) {
+			continue
+		}
 		pkg, err := imports.Import(module + dir)
 		if err != nil {
 			t.Fatal(err)
