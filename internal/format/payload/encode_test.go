@@ -43,6 +43,7 @@ func TestValueThatDoesNotFitIsRefusedByName(t *testing.T) {
 		"/3308/0/5900=21,5": "a number such as", "/3308/0/5900=NaN": "a number such as", "/3308/0/5900=1e999": "a number such as",
 		"/3/0/13=2026-03-01 12:00:00": "with its zone", "/1/0/10=11:65536": "OBJECT:INSTANCE", "/0/0/5=hunter2": "(Secret Key) must be pairs of hex digits",
 		"/3/0/4=1": "(Reboot) has no value", "/1/0/25=1.1": "as in /1/0/25/0", "/1/0/1/0=1": "write /1/0/1", "/1/0=1": "no resource", "/9/0/3=1": "--objects",
+		"/65536/1/0/1=1": "no resource",
 	} {
 		path, value, _ := strings.Cut(assignment, "=")
 		if _, err := Encode(nil, &pb.EncodeValueRequest{Path: path, Value: value}); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {

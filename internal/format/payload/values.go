@@ -1,6 +1,7 @@
 package payload
 
 import (
+	"errors"
 	"slices"
 	"strconv"
 	"strings"
@@ -35,7 +36,7 @@ func parseIDs(path string) (p ids, ok bool) {
 		id, err := strconv.ParseUint(segment, 10, 16)
 		if err == nil {
 			p = append(p, uint16(id))
-		} else if len(p) > 0 {
+		} else if len(p) > 0 || errors.Is(err, strconv.ErrRange) {
 			return nil, false
 		}
 	}
@@ -65,7 +66,7 @@ type entry struct {
 // device's Send. It returns none if it cannot tell which resources the body holds.
 func Values(catalog *objects.Catalog, path string, m *pb.CoapMessage) []*pb.ResourceValue {
 	isSend := m.GetCode() == pb.Code_CODE_POST && strings.HasSuffix(m.Path, "/dp")
-	if m.GetCode() != pb.Code_CODE_CONTENT && !isSend || len(m.Payload) > maxValuesBody {
+	if m.GetCode() != pb.Code_CODE_CONTENT && !isSend || len(m.Payload) > maxValuesBody || slices.ContainsFunc(m.Options, marksPart) {
 		return nil
 	}
 	base, ok := parseIDs(path)
@@ -85,6 +86,13 @@ func Values(catalog *objects.Catalog, path string, m *pb.CoapMessage) []*pb.Reso
 	}
 	addSensorUnits(entries, values)
 	return values
+}
+
+// marksPart reports whether an option says that the payload is only one block of
+// the body, as it may be for an operation with manual_blocks.
+func marksPart(o *pb.CoapOption) bool {
+	const block2, sizeBits = 23, 3 // RFC 7959 §2.2
+	return o.Number == block2 && unsigned(o.Value)>>sizeBits != 0
 }
 
 // InEvent returns the CoAP message of an event, if it has one, and the path that was

@@ -77,6 +77,8 @@ var readings = []struct {
 	// What has no values.
 	{"/40000/0/1", formatText, "5", ""},
 	{"/3/0", formatText, "5", ""},
+	{"/65536/3/0/9", formatText, "5", ""},
+	{"/", formatSenMLJSON, `[{"n":"/70000/3/0/9","v":5}]`, ""},
 	{"/3/0", formatLink, "</3/0/9>", ""},
 	{"/3", formatTLV, "\xC1\x09d", ""},
 	{"/3/0", formatTLV, "\xC1\x09d\xC4\x0D", ""},
@@ -96,6 +98,22 @@ func TestValuesAreReadByTheirTypes(t *testing.T) {
 	refused := &pb.CoapMessage{Code: pb.Code_CODE_NOT_FOUND, Payload: []byte("no such resource")}
 	if values := Values(nil, "/3/0/0", refused); values != nil {
 		t.Errorf("a diagnostic is read as %v", values)
+	}
+}
+
+func TestOneBlockOfABodyIsNoValue(t *testing.T) {
+	for _, c := range []struct{ name, option, want string }{
+		{"the only block", "\x00", "Manufacturer: Example"},
+		{"the only block, of 1,024 bytes", "\x06", "Manufacturer: Example"},
+		{"the first of several", "\x08", ""},
+		{"the last of two", "\x10", ""},
+		{"block 16", "\x01\x00", ""},
+	} {
+		m := content(formatText, "Example")
+		m.Options = []*pb.CoapOption{{Number: 23, Value: []byte(c.option)}}
+		if got := Line(Values(nil, "/3/0/0", m), time.UTC); got != c.want {
+			t.Errorf("%s is read as %q, want %q", c.name, got, c.want)
+		}
 	}
 }
 
