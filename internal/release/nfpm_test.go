@@ -24,7 +24,7 @@ var packagedEverywhere = []string{
 func TestDpkgReadsTheDeb(t *testing.T) {
 	run := packed(t, sampleLinuxPackages(t, targets[2])...)
 	const deb = "lwm2m-sms_1.2.3~rc.1_armhf.deb"
-	contains(t, run("dpkg-deb", "--field", deb), "Package: lwm2m-sms Version: 1.2.3~rc.1 ", "Architecture: armhf", "Depends: passwd", "Suggests: modemmanager")
+	contains(t, run("dpkg-deb", "--field", deb), "Package: lwm2m-sms Version: 1.2.3~rc.1 ", "Architecture: armhf", "Depends: passwd, procps", "Suggests: modemmanager")
 	contains(t, run("dpkg-deb", "--info", deb, "conffiles"), "/etc/lwm2m-sms/config.yaml")
 	contents := run("dpkg-deb", "--contents", deb)
 	contains(t, contents, packagedEverywhere...)

@@ -39,11 +39,12 @@ rpm:
 
 overrides:
   deb:
-    depends: [passwd]
+    # procps has the kill that "systemctl reload" runs.
+    depends: [passwd, procps]
     suggests: [modemmanager]
     scripts: {postinstall: deb/postinst, preremove: deb/prerm, postremove: deb/postrm}
   rpm:
-    # Distributions differ in the name of the package that has it.
-    depends: [/usr/sbin/useradd]
+    # Distributions differ in the name of the packages that have these.
+    depends: [/usr/sbin/useradd, /usr/bin/kill]
     suggests: [ModemManager]
     scripts: {preinstall: rpm/pre, postinstall: rpm/post, preremove: rpm/preun, postremove: rpm/postun}
