@@ -79,5 +79,6 @@ func TestDefinitionsComeFromTheGatewayOrTheCommand(t *testing.T) {
 
 	bad := u.write("bad.xml", deviceXML("Level", "Real"))
 	u.fails(2, `bad.xml: object 3, resource 9: <Type> is "Real"`, "get", uri, "--objects", bad)
+	u.fails(2, "--objects", "wake", "+15105550101", "--objects", own)
 	u.fails(1, `--objects: .*bad.xml: object 3, resource 9`, "serve", "--bearer", "sim://", "--objects", bad)
 }

@@ -31,7 +31,7 @@ type clientFlags struct {
 	Server         string        `group:"Server" env:"LWM2M_SMS_SERVER" placeholder:"ADDR" help:"The gateway's address: HOST:PORT or unix://PATH. The default is the socket that serve opens for this user."`
 	ConnectTimeout time.Duration `group:"Server" env:"LWM2M_SMS_CONNECT_TIMEOUT" placeholder:"DURATION" zero:"" default:"5s" help:"How long to wait for a gateway that has not started yet. The default is 5s."`
 	Token          string        `group:"Server" env:"LWM2M_SMS_TOKEN" placeholder:"TOKEN" help:"The secret of a token for the gateway's API."`
-	TokenFile      string        `group:"Server" env:"LWM2M_SMS_TOKEN_FILE" placeholder:"FILE" help:"A file whose first line is the token."`
+	TokenFile      string        `group:"Server" env:"LWM2M_SMS_TOKEN_FILE" placeholder:"FILE" help:"A file of tokens, of which the first is used."`
 	TLS            bool          `group:"Server" env:"LWM2M_SMS_TLS" help:"Use TLS. It is always used with an address beyond loopback, --server-ca or --client-cert."`
 	ServerCA       string        `group:"Server" env:"LWM2M_SMS_SERVER_CA" placeholder:"FILE" help:"The certificate of the authority that signed the gateway's certificate."`
 	ClientCert     string        `group:"Server" env:"LWM2M_SMS_CLIENT_CERT" placeholder:"FILE" help:"A client certificate to present to the gateway."`

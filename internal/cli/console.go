@@ -17,6 +17,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/format/flat"
+	"github.com/lwm2msms/lwm2m-sms/internal/format/objects"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/payload"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/textfile"
 	"github.com/lwm2msms/lwm2m-sms/internal/host/handshake"
@@ -32,6 +33,8 @@ type console struct {
 	build    build
 	// conn is the connection to the server, once there is one.
 	conn *plugin.Client
+	// objects holds the definitions of --objects, if that is given.
+	objects *objects.Catalog
 	// writeErr is the first failure to write a result.
 	writeErr error
 }

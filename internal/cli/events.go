@@ -51,7 +51,7 @@ func (c *eventsCmd) Run(ctx context.Context, con *console) error {
 
 func (c *eventsCmd) print(con *console, e *pb.Event) error {
 	path, m := payload.InEvent(e)
-	c.nameValues(path, m)
+	con.nameValues(path, m)
 	r := flat.Event(e)
 	if c.JSON {
 		return con.printJSON(r)

@@ -20,6 +20,7 @@ import (
 type jobOutput struct {
 	CSV bool `name:"csv" help:"Print a row of CSV for each device."`
 	outputFlags
+	objectFlags
 }
 
 // resultRow is one device of a job. Scripts rely on its names. The first seven are the columns of the CSV.
@@ -104,7 +105,7 @@ func (o *jobOutput) eachResult(ctx context.Context, con *console, api pb.Gateway
 			return err
 		}
 		for _, result := range page.Results {
-			o.nameValues(job.Spec.GetOperation().GetRequest().GetPath(), result.Response)
+			con.nameValues(job.Spec.GetOperation().GetRequest().GetPath(), result.Response)
 			if err := visit(result); err != nil {
 				return err
 			}

@@ -18,7 +18,7 @@ type observeCmd struct {
 }
 
 func (*observeCmd) Help() string {
-	return "Each value ends with a newline; for binary values use --json. The observation outlives this command.\n" +
+	return "Each value ends with a newline; for binary values use --json. The observation outlives this command, which takes one device.\n" +
 		"Several paths, or paths after a URI, make an Observe-Composite, as for fetch.\n\n" +
 		examples("lwm2m-sms observe --device meter-7 /3303/0/5700", "lwm2m-sms observe --device meter-7 /3303/0/5700 /3/0/9")
 }
@@ -85,7 +85,7 @@ func (c *observeCmd) Run(ctx context.Context, con *console) error {
 
 func (c *observeCmd) print(con *console, e *pb.Event) error {
 	n := e.GetNotification()
-	c.nameValues(payload.InEvent(e))
+	con.nameValues(payload.InEvent(e))
 	if c.JSON {
 		if err := con.printJSON(flat.Event(e)); err != nil {
 			return err

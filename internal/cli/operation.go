@@ -19,14 +19,13 @@ import (
 
 // outputFlags say how an operation is shown.
 type outputFlags struct {
-	JSON  bool `help:"Print the operation as JSON in place of its result."`
+	JSON  bool `help:"Print the result as JSON, with all its details."`
 	Quiet bool `short:"q" help:"Print no progress."`
-	objectFlags
 }
 
 // operationFlags belong to every command that submits an operation.
 type operationFlags struct {
-	Timeout time.Duration `placeholder:"DURATION" help:"Give up after this time, such as 90s, 10m or 2d. The default is the gateway's setting deadline, usually 24h."`
+	Timeout time.Duration `placeholder:"DURATION" help:"Give up after this time, such as 90s, 10m or 2d. The default is the gateway's deadline, usually 24h."`
 	NoWait  bool          `help:"Do not wait for the result. Print the operation's id, or the job's name."`
 	Key     string        `name:"idempotency-key" placeholder:"TEXT" help:"A name for this command. If you repeat the command under the same name, nothing is sent again. A job takes this name."`
 	Tag     string        `placeholder:"TEXT" help:"Any text of your own. The operation's events carry it."`
@@ -116,7 +115,7 @@ func withPrefix(word, detail string) string {
 
 // result prints what an ended operation brought, and returns its failure.
 func (f *outputFlags) result(con *console, op *pb.Operation) error {
-	f.nameValues(op.Spec.GetRequest().GetPath(), op.Response)
+	con.nameValues(op.Spec.GetRequest().GetPath(), op.Response)
 	outcome := flat.Name(op.State)
 	cost := fmt.Sprintf("(SMS: %d sent, %d received)", op.SmsSent, op.SmsReceived)
 	var failure error

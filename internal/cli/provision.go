@@ -109,7 +109,7 @@ type devicesAddCmd struct {
 	Endpoint string `arg:"" help:"The LwM2M endpoint name."`
 	Number   string `arg:"" optional:"" help:"The phone number."`
 	kong.Plugins
-	Label []string `group:"Settings" sep:"none" placeholder:"KEY=VALUE" help:"A label. Repeat it for more."`
+	Label []string `group:"Settings" sep:"none" placeholder:"KEY=VALUE" help:"A label to set. Repeat it for more."`
 	clientFlags
 }
 

@@ -53,6 +53,7 @@ func (c *queueListCmd) Run(ctx context.Context, con *console) error {
 type queueWaitCmd struct {
 	ID string `arg:"" help:"The operation, or the name of a job."`
 	outputFlags
+	objectFlags
 	clientFlags
 }
 

@@ -47,7 +47,7 @@ func (c *commandEntry) otherFlags(like, serverFlags, setting string) string {
 }
 
 const settingNames = "A setting such as max_parts is a key of the configuration file, the flag --max-parts of serve, and the variable " +
-	"LWM2M_SMS_MAX_PARTS. A flag overrides a variable, and a variable the file. A DURATION takes s, m, h and d, as in 90s or 7d."
+	"LWM2M_SMS_MAX_PARTS. A flag overrides a variable, and a variable overrides the file. A DURATION takes s, m, h and d, as in 90s or 7d."
 
 func (r *reference) settingsPage() string {
 	b := &strings.Builder{}

@@ -23,7 +23,7 @@ const maxPayload = 1 << 20
 // requestFlags describe a CoAP request.
 type requestFlags struct {
 	Target        string   `arg:"" name:"uri|device" help:"A URI, coap+sms://NUMBER[:PORT]/PATH[?QUERY], or a device's endpoint name or number. With --device, or for many devices, give the path here."`
-	Devices       []string `name:"device" short:"d" sep:"none" placeholder:"ENDPOINT|NUMBER" help:"The device, by its endpoint name or its number. Repeat it for several."`
+	Devices       []string `name:"device" short:"d" sep:"none" placeholder:"ENDPOINT|NUMBER" help:"The device, by its endpoint name or its number. Repeat it to make a job for several."`
 	Payload       *string  `xor:"body" placeholder:"TEXT" help:"The payload, as text."`
 	File          *string  `xor:"body" placeholder:"FILE" help:"A file with the payload; - for standard input."`
 	Hex           *string  `xor:"body" placeholder:"HEX" help:"The payload in hex."`
@@ -39,6 +39,7 @@ type requestFlags struct {
 	AllowRepeat   bool     `help:"Send a POST again if the gateway cannot tell whether the first one arrived. The device may then run it twice."`
 	OverUDP       bool     `name:"respond-over-udp" help:"Ask the device to respond over UDP. The gateway needs the setting response_to_listen."`
 	operationFlags
+	objectFlags
 
 	// selected is set if other flags choose the devices.
 	selected bool

@@ -15,7 +15,7 @@ import (
 type devicesSetCmd struct {
 	Device string `arg:"" name:"endpoint|number" help:"The device."`
 	kong.Plugins
-	Label       []string `group:"Settings" sep:"none" placeholder:"KEY=VALUE" help:"Add or change a label. Repeat it for more."`
+	Label       []string `group:"Settings" sep:"none" placeholder:"KEY=VALUE" help:"A label to set. Repeat it for more."`
 	RemoveLabel []string `group:"Settings" sep:"none" placeholder:"KEY" help:"Remove a label. Repeat it for more."`
 	Clear       []string `group:"Settings" placeholder:"SETTING" help:"Return settings to their defaults, such as framing, iccid or labels."`
 	JSON        bool     `help:"Print the device afterwards, as JSON."`

@@ -20,37 +20,29 @@ type objectFlags struct {
 	Objects objectFolder `placeholder:"DIR" help:"A folder of object definitions in OMA's XML, for this command only. To give them to the gateway, use serve --objects."`
 }
 
-// objectFolder is the path of a folder, and its definitions once they are loaded.
-type objectFolder struct {
-	path    string
-	catalog *objects.Catalog
-}
-
-func (f *objectFolder) UnmarshalText(path []byte) error {
-	f.path = string(path)
-	return nil
-}
+// objectFolder is the path of a folder of definitions.
+type objectFolder string
 
 // AfterApply is called by the parser if the flag is given, so that a fault in a file shows before an SMS is sent.
-func (f *objectFolder) AfterApply(con *console) error {
-	catalog, notes, err := objects.Load(f.path)
+func (f objectFolder) AfterApply(con *console) error {
+	catalog, notes, err := objects.Load(string(f))
 	if err != nil {
 		return fmt.Errorf("--objects: %w", err)
 	}
 	for _, note := range notes {
 		con.progressf("note: %s", note)
 	}
-	f.catalog = catalog
+	con.objects = catalog
 	return nil
 }
 
 // nameValues reads the response to a request for a path by the command's own
 // definitions. The gateway's reading stays where those say nothing.
-func (f *objectFlags) nameValues(path string, m *pb.CoapMessage) {
-	if m == nil || f.Objects.catalog == nil && len(m.Values) > 0 {
+func (c *console) nameValues(path string, m *pb.CoapMessage) {
+	if m == nil || c.objects == nil && len(m.Values) > 0 {
 		return
 	}
-	own := payload.Values(f.Objects.catalog, path, m)
+	own := payload.Values(c.objects, path, m)
 	if len(own) != len(m.Values) && len(own) > 0 {
 		m.Values = own
 		return
@@ -83,8 +75,8 @@ func (c *putCmd) encodeValue(ctx context.Context, con *console) error {
 }
 
 func (c *putCmd) encode(ctx context.Context, con *console, req *pb.EncodeValueRequest) (*pb.EncodeValueResponse, error) {
-	if c.Objects.catalog != nil {
-		body, err := payload.Encode(c.Objects.catalog, req)
+	if con.objects != nil {
+		body, err := payload.Encode(con.objects, req)
 		if err == nil {
 			return body, nil
 		}

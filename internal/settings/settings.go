@@ -19,38 +19,38 @@ type Settings struct {
 	Allow        []string `yaml:"allow" help:"Senders to admit besides known devices: a number, a PREFIX*, a sender's name, or * for all."`
 	Destinations []string `yaml:"destinations" help:"Prefixes that SMS may be sent to. Empty allows all."`
 
-	BudgetPerNumber int            `yaml:"budget_per_number" help:"Most SMS to one number in a UTC day; 0 for no limit."`
-	BudgetPerPrefix map[string]int `yaml:"budget_per_prefix" help:"Most SMS to all numbers with a prefix in a UTC day, as PREFIX=COUNT."`
-	BudgetTotal     int            `yaml:"budget_total" help:"Most SMS to all numbers together in a UTC day; 0 for no limit."`
+	BudgetPerNumber int            `yaml:"budget_per_number" help:"The most SMS to one number in a UTC day; 0 for no limit."`
+	BudgetPerPrefix map[string]int `yaml:"budget_per_prefix" help:"The most SMS to all numbers with a prefix in a UTC day, as PREFIX=COUNT."`
+	BudgetTotal     int            `yaml:"budget_total" help:"The most SMS to all numbers together in a UTC day; 0 for no limit."`
 
-	BudgetMonthPerNumber int `yaml:"budget_month_per_number" help:"Most SMS to one number in a UTC month; 0 for no limit."`
-	BudgetMonthTotal     int `yaml:"budget_month_total" help:"Most SMS to all numbers together in a UTC month; 0 for no limit."`
-	BudgetLifetime       int `yaml:"budget_lifetime" help:"Most SMS to and from one SIM in its whole life; 0 for no limit."`
+	BudgetMonthPerNumber int `yaml:"budget_month_per_number" help:"The most SMS to one number in a UTC month; 0 for no limit."`
+	BudgetMonthTotal     int `yaml:"budget_month_total" help:"The most SMS to all numbers together in a UTC month; 0 for no limit."`
+	BudgetLifetime       int `yaml:"budget_lifetime" help:"The most SMS to and from one SIM in its whole life; 0 for no limit."`
 
-	InboundRate    int `yaml:"inbound_rate" help:"Most SMS accepted from one sender in a minute; 0 for no limit."`
+	InboundRate    int `yaml:"inbound_rate" help:"The most SMS accepted from one sender in a minute; 0 for no limit."`
 	InboundBacklog int `yaml:"inbound_backlog" help:"Further SMS accepted from a sender that exceeds inbound_rate, as a device does after days without coverage. This allowance refills over a day. If you set inbound_rate alone, there is none."`
 
-	MaxParts int `yaml:"max_parts" help:"Most SMS for one outgoing CoAP message, up to 255. A longer message is sent block-wise."`
-	MaxBody  int `yaml:"max_body" help:"Most bytes in a body that is sent or received by SMS."`
-	MaxQueue int `yaml:"max_queue" help:"Most operations that may wait for one device."`
+	MaxParts int `yaml:"max_parts" help:"The most SMS for one outgoing CoAP message, up to 255. A longer message is sent block-wise."`
+	MaxBody  int `yaml:"max_body" help:"The most bytes in a body that is sent or received by SMS."`
+	MaxQueue int `yaml:"max_queue" help:"The most operations that may wait for one device."`
 
-	Deadline        time.Duration `yaml:"deadline" help:"Time after which an operation expires, unless it has a deadline of its own."`
+	Deadline        time.Duration `yaml:"deadline" help:"The time after which an operation expires, unless it has a deadline of its own."`
 	Tries           int           `yaml:"tries" help:"How often an operation that is safe to repeat is tried."`
 	ResponseTimeout time.Duration `yaml:"response_timeout" help:"How long the first try waits for a response. Each further try waits twice as long. With 0 the gateway chooses from 5 to 30 minutes, by each bearer's round trips."`
-	MaxHold         time.Duration `yaml:"max_hold" help:"Longest time for which the network is asked to hold an SMS for an absent device; 0 for until the deadline."`
+	MaxHold         time.Duration `yaml:"max_hold" help:"The longest time for which the network is asked to hold an SMS for an absent device; 0 for until the deadline."`
 	AckDelay        time.Duration `yaml:"ack_delay" help:"How long to wait for the host's answer to a device's request. After that the gateway sends an empty ACK, which costs an SMS."`
-	DuplicateWindow time.Duration `yaml:"duplicate_window" help:"Time for which a repeated CoAP message is recognised."`
-	Retention       time.Duration `yaml:"retention" help:"Time for which events, finished operations and SMS are kept."`
+	DuplicateWindow time.Duration `yaml:"duplicate_window" help:"How long a repeated CoAP message is recognised."`
+	Retention       time.Duration `yaml:"retention" help:"How long events, finished operations and SMS are kept."`
 	ImportTimeout   time.Duration `yaml:"import_timeout" help:"How long an import of devices waits for its caller, such as for the answer to a question, before it is given up."`
 
 	AwakeTime            time.Duration `yaml:"awake_time" help:"How long a device in queue mode listens after its last message over UDP, or another transport of the host."`
 	SMSAwakeTime         time.Duration `yaml:"awake_time_sms" help:"How long a device in queue mode listens after its last message by SMS."`
-	TriggerTries         int           `yaml:"trigger_tries" help:"Most triggers sent to a device that does not wake."`
+	TriggerTries         int           `yaml:"trigger_tries" help:"The most triggers sent to a device that does not wake."`
 	TriggerBackoff       time.Duration `yaml:"trigger_backoff" help:"How long to wait for a device to wake before the second trigger. The wait doubles with each further trigger."`
 	ClearQueueOnRegister bool          `yaml:"clear_queue_on_register" help:"Cancel a device's operations when a new Register replaces its registration."`
 
-	IncompletePerSender int           `yaml:"incomplete_per_sender" help:"Most messages from one sender that may wait for missing parts."`
-	IncompleteBytes     int           `yaml:"incomplete_bytes" help:"Most bytes in all inbound messages that wait for missing parts."`
+	IncompletePerSender int           `yaml:"incomplete_per_sender" help:"The most messages from one sender that may wait for missing parts."`
+	IncompleteBytes     int           `yaml:"incomplete_bytes" help:"The most bytes in all inbound messages that wait for missing parts."`
 	IncompleteTime      time.Duration `yaml:"incomplete_time" help:"How long an inbound message waits for its missing parts."`
 
 	ResponseToListen     string   `yaml:"response_to_listen" help:"UDP HOST:PORT on which to take the responses that operations ask for over UDP."`

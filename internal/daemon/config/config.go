@@ -26,10 +26,10 @@ type Config struct {
 	Webhook       []string `yaml:"webhook" secret:"" placeholder:"URL" help:"Receivers to which each event is posted as JSON. End a URL with #types=notice.bearer_down,sms for only those types."`
 	WebhookSecret []string `yaml:"webhook_secret" secret:"" placeholder:"whsec_..." help:"The secret that signs the posts: one for all webhooks, or one for each."`
 
-	GRPCMaxMessage int `yaml:"grpc_max_message" help:"Most bytes in one request to the API, at least 4194304. 0 is 256 MiB, or a sixteenth of the memory that ulimit -d allows if that is less."`
+	GRPCMaxMessage int `yaml:"grpc_max_message" help:"The most bytes in one request to the API, at least 4194304. 0 is 256 MiB, or a sixteenth of the memory that ulimit -d allows if that is less."`
 
 	HTTPAPI         bool          `yaml:"http_api" help:"Serve the API as JSON under /v1 on the http address. It needs tokens or client certificates."`
-	HTTPMaxBody     int           `yaml:"http_max_body" help:"Most bytes in the body of a request to the HTTP API."`
+	HTTPMaxBody     int           `yaml:"http_max_body" help:"The most bytes in the body of a request to the HTTP API."`
 	HTTPReadTimeout time.Duration `yaml:"http_read_timeout" help:"With http_api, the time that a client has to send its headers, and again to send its body."`
 
 	TLSCert     string   `yaml:"tls_cert" placeholder:"FILE" help:"Certificate chain (PEM) for TLS on every TCP address."`
