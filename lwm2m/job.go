@@ -40,7 +40,7 @@ func (j jobOperations) Start(tx *store.Tx, of *record.Job, result int64, spec *p
 	op.Api.TokenName = of.Api.TokenName
 	_, err = j.ownCost(tx, op, d)
 	if err == nil {
-		_, err = makeRoom(tx, e, op)
+		err = makeRoom(tx, e, op)
 	}
 	if err != nil {
 		e.ops.FailOn(tx, op, err)

@@ -70,7 +70,7 @@ func (e *Engine) Renew(tx *store.Tx, lease string, duration time.Duration) error
 	if !e.Holds(tx, lease) {
 		return refusal.NotFound("the lease %q has ended", lease)
 	}
-	op := tx.OperationOfLease(lease)
+	op := tx.Operations.ByLease(lease)
 	operation.SetTimer(op, record.Timer_TIMER_LEASE, tx.After(duration))
 	tx.Operations.Put(op)
 	d := deviceOf(tx, op)
@@ -81,13 +81,13 @@ func (e *Engine) Renew(tx *store.Tx, lease string, duration time.Duration) error
 
 // Holds reports whether a lease still lasts.
 func (*Engine) Holds(tx *store.Tx, lease string) bool {
-	op := tx.OperationOfLease(lease)
+	op := tx.Operations.ByLease(lease)
 	return leased(op) && op.Lease == lease
 }
 
 // Complete ends a leased operation with the response that the host got.
 func (e *Engine) Complete(tx *store.Tx, lease string, response *pb.CoapMessage) error {
-	op := tx.OperationOfLease(lease)
+	op := tx.Operations.ByLease(lease)
 	if op == nil {
 		return refusal.NotFound("there is no lease %q", lease)
 	}
@@ -142,7 +142,7 @@ func (e *Engine) Release(tx *store.Tx, lease string, release pb.Release, detail 
 	if release == pb.Release_RELEASE_UNSPECIFIED || !known(release) {
 		return refusal.Invalid("release gives no outcome that this gateway knows")
 	}
-	op := tx.OperationOfLease(lease)
+	op := tx.Operations.ByLease(lease)
 	if op != nil {
 		e.endLease(tx, op, lease)
 	}
@@ -171,7 +171,7 @@ func (e *Engine) Release(tx *store.Tx, lease string, release pb.Release, detail 
 // Abandon takes back a lease whose host has gone.
 func (e *Engine) Abandon(tx *store.Tx, lease string) {
 	if e.Holds(tx, lease) {
-		e.takeBack(tx, tx.OperationOfLease(lease), pb.Reason_REASON_LEASE_LOST, "the host went away while it held the operation")
+		e.takeBack(tx, tx.Operations.ByLease(lease), pb.Reason_REASON_LEASE_LOST, "the host went away while it held the operation")
 	}
 }
 

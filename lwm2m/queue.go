@@ -56,17 +56,18 @@ func (e *Engine) Submit(tx *store.Tx, draft *Draft) (*record.Operation, error) {
 	}
 	if err == nil && spec.ReplaceKey == "" {
 		// A refusal that comes before any change lets the rest of its commit go on.
-		_, err = makeRoom(tx, e, op)
+		err = checkRoom(tx, e, op)
 	}
 	if err != nil {
 		return nil, err
 	}
 	operation.Accept(tx, op, cmp.Or(spec.Timeout.AsDuration(), e.settings.Load().Deadline))
-	ahead, err := makeRoom(tx, e, op)
-	if err != nil {
-		return nil, err
+	if spec.ReplaceKey != "" {
+		if err := makeRoom(tx, e, op); err != nil {
+			return nil, err
+		}
 	}
-	if ahead > 0 && op.Goal == record.Goal_GOAL_RESPONSE && tx.Meta().InJobs > 0 {
+	if op.Goal == record.Goal_GOAL_RESPONSE && tx.Meta().InJobs > 0 && tx.Operations.QueueLength(queueOf(op)) > 0 {
 		hurry(tx, queueOf(op))
 	}
 	e.enqueue(tx, op)
@@ -103,21 +104,22 @@ func goesBySMS(op *record.Operation, d *record.Device) (bool, error) {
 	return true, nil
 }
 
-// makeRoom cancels what an accepted operation replaces, and counts the operations that it will wait behind.
-func makeRoom(tx *store.Tx, e *Engine, op *record.Operation) (ahead int, err error) {
-	queue := queueOf(op)
-	if queue == "" {
-		return 0, nil
-	}
-	if op.Api.Spec.ReplaceKey != "" {
+// makeRoom cancels what an accepted operation replaces, and refuses it if its queue is still full.
+func makeRoom(tx *store.Tx, e *Engine, op *record.Operation) error {
+	if queue := queueOf(op); queue != "" && op.Api.Spec.ReplaceKey != "" {
 		e.replace(tx, queue, op)
 	}
-	ahead = tx.Operations.QueueLength(queue)
-	if limit := e.settings.Load().MaxQueue; ahead >= limit {
-		return 0, refusal.New(pb.Reason_REASON_QUEUE_FULL, "the queue of %s is full; the setting max_queue is %d",
-			cmp.Or(op.Api.Endpoint, op.Api.Number), limit)
+	return checkRoom(tx, e, op)
+}
+
+// checkRoom refuses an operation whose queue is full.
+func checkRoom(tx *store.Tx, e *Engine, op *record.Operation) error {
+	queue, limit := queueOf(op), e.settings.Load().MaxQueue
+	if queue == "" || tx.Operations.QueueLength(queue) < limit {
+		return nil
 	}
-	return ahead, nil
+	return refusal.New(pb.Reason_REASON_QUEUE_FULL, "the queue of %s is full; the setting max_queue is %d",
+		cmp.Or(op.Api.Endpoint, op.Api.Number), limit)
 }
 
 func noNumber(op *record.Operation) error {
@@ -334,7 +336,7 @@ func (e *Engine) cancelAll(tx *store.Tx, d *record.Device, reason pb.Reason, det
 // WaitingFor says what holds up the work for a device or a number, or returns "" if it has none.
 func (*Engine) WaitingFor(tx *store.Tx, endpoint, number string) string {
 	var lines []string
-	for _, queue := range []string{store.RequestQueue(endpoint, number), store.WakeQueue(false, endpoint, number), store.WakeQueue(true, endpoint, number)} {
+	for _, queue := range store.Queues(endpoint, number) {
 		op := tx.Operations.Head(queue)
 		op = cmp.Or(underWay(tx, op), op)
 		switch n := tx.Operations.QueueLength(queue); {

@@ -75,7 +75,7 @@ func (s *Server) LeaseOperations(req *pb.LeaseOperationsRequest, stream grpc.Ser
 		var firstHost bool
 		err := s.store.Update(func(tx *store.Tx) error {
 			firstHost = s.engine.SetLeaseStreams(tx, s.store.Instance(), s.leaseStreams.hosts())
-			store.PrefetchEach(tx, held, func(lease string) { tx.OperationOfLease(lease) })
+			store.PrefetchEach(tx, held, func(lease string) { tx.Operations.ByLease(lease) })
 			open = slices.DeleteFunc(slices.Clone(held), func(lease string) bool { return !s.engine.Holds(tx, lease) })
 			leases = s.engine.LeaseTo(tx, req.Host, limit-len(open), duration)
 			return nil
@@ -130,7 +130,7 @@ func (s *Server) CompleteLease(_ context.Context, req *pb.CompleteLeaseRequest) 
 		return nil, refusal.New(pb.Reason_REASON_TOO_LARGE, "the response has %d bytes; 1 MiB is the most", size)
 	}
 	response := coapmsg.ToProto(m)
-	lookups := func(tx *store.Tx) { tx.LookUpOperation(tx.OperationOfLease(req.Lease)) }
+	lookups := func(tx *store.Tx) { tx.LookUpOperation(tx.Operations.ByLease(req.Lease)) }
 	return updateAfter(s, lookups, func(tx *store.Tx) (*pb.CompleteLeaseResponse, error) {
 		return &pb.CompleteLeaseResponse{}, s.engine.Complete(tx, req.Lease, response)
 	})

@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"fmt"
 	"runtime"
+	"slices"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
@@ -16,10 +17,13 @@ import (
 // maxGroup bounds the functions under one commit, and so the wait of the first.
 const maxGroup = 512
 
-type job struct {
+// update is a function that waits for the writer.
+type update struct {
 	fn func(*Tx) error
 	// lookups is nil, or makes the look-ups that fn is likely to; see Tx.Prefetch.
 	lookups func(*Tx)
+	// last is set for a function that is to run after the others of its group.
+	last bool
 	// refused is fn's error, if it failed without changing anything.
 	refused error
 	result  chan error
@@ -27,10 +31,10 @@ type job struct {
 
 // verdict is the end of a group's transaction.
 type verdict struct {
-	jobs  []*job
-	err   error
-	wrote bool
-	hooks []func()
+	updates []*update
+	err     error
+	wrote   bool
+	hooks   []func()
 	// topics are those to tell of.
 	topics []Topic
 	// synced is closed once the commit is on disk, or has failed.
@@ -39,25 +43,25 @@ type verdict struct {
 
 func (s *Store) commitLoop() {
 	defer close(s.verdicts)
-	for j := range s.jobs {
-		s.commit(append(make([]*job, 0, 64), j), true)
+	for u := range s.updates {
+		s.commit(append(make([]*update, 0, 64), u), true)
 	}
 }
 
 // commit runs a group under one sync. A function that fails after it has changed
 // something may have changed records that others share, so those before it are
 // rolled back and run again without it. That costs the common case no savepoints.
-func (s *Store) commit(group []*job, open bool) {
+func (s *Store) commit(group []*update, open bool) {
 	for len(group) > 0 {
-		v := &verdict{jobs: group, synced: make(chan struct{})}
+		v := &verdict{updates: group, synced: make(chan struct{})}
 		at := s.attempt(v, open)
-		group = v.jobs
+		group = v.updates
 		if at == len(group) {
 			s.verdicts <- v
 			return
 		}
 		s.commit(group[:at:at], false)
-		v.jobs = group[at : at+1]
+		v.updates = group[at : at+1]
 		s.verdicts <- v
 		group = group[at+1:]
 	}
@@ -71,15 +75,18 @@ func (s *Store) attempt(v *verdict, open bool) int {
 	v.err = tx.guard(func(tx *Tx) error {
 		_, _ = rand.Read(tx.seed[:]) // it never fails
 		prepared := s.prepare(v, open)
-		tx.beginUpdate(func() []*job {
-			if open && len(s.jobs) >= prepared {
+		tx.beginUpdate(func() []*update {
+			if open && len(s.updates) >= prepared {
 				s.join(v)
 			}
-			return v.jobs
+			return v.updates
 		})
 		// On a server, latecomers would each cost round trips of their own, under the lock.
-		for at = 0; at < len(v.jobs) || open && !s.Shared() && s.join(v); at++ {
-			if err := tx.run(v.jobs[at]); err != nil {
+		for at = 0; at < len(v.updates) || open && !s.Shared() && s.join(v); at++ {
+			if v.updates[at].last {
+				s.putOff(v, at, open && !s.Shared())
+			}
+			if err := tx.run(v.updates[at]); err != nil {
 				return err
 			}
 		}
@@ -92,7 +99,7 @@ func (s *Store) attempt(v *verdict, open bool) int {
 		if open {
 			s.join(v)
 		}
-		at = len(v.jobs)
+		at = len(v.updates)
 	}
 	if v.err != nil {
 		tx.rollback()
@@ -112,8 +119,8 @@ func (s *Store) prepare(v *verdict, open bool) (prepared int) {
 			if open {
 				s.join(v)
 			}
-			tx.lookAhead(v.jobs[prepared:])
-			prepared = len(v.jobs)
+			tx.lookAhead(v.updates[prepared:])
+			prepared = len(v.updates)
 		}
 		return nil
 	})
@@ -125,34 +132,45 @@ func (s *Store) prepare(v *verdict, open bool) (prepared int) {
 
 // join adds the waiting functions to a group, as far as it has room, and reports whether there were any.
 func (s *Store) join(v *verdict) bool {
-	if len(v.jobs) >= maxGroup {
+	if len(v.updates) >= maxGroup {
 		return false
 	}
-	if len(s.jobs) == 0 {
+	if len(s.updates) == 0 {
 		// On one processor no other caller gets to run unless the writer lets it,
 		// and each would have a commit to itself.
 		runtime.Gosched()
 	}
-	n := min(maxGroup-len(v.jobs), len(s.jobs))
+	n := min(maxGroup-len(v.updates), len(s.updates))
 	for range n {
-		v.jobs = append(v.jobs, <-s.jobs)
+		v.updates = append(v.updates, <-s.updates)
 	}
 	return n > 0
 }
 
+// putOff moves the functions that are to run last behind the others, from an index on.
+func (s *Store) putOff(v *verdict, from int, open bool) {
+	if open {
+		s.join(v)
+	}
+	rest := v.updates[from:]
+	last := slices.DeleteFunc(slices.Clone(rest), func(u *update) bool { return !u.last })
+	others := slices.DeleteFunc(rest, func(u *update) bool { return u.last })
+	copy(rest[len(others):], last)
+}
+
 // lookAhead fetches what a group's functions will look up.
-func (tx *Tx) lookAhead(group []*job) {
+func (tx *Tx) lookAhead(group []*update) {
 	if !tx.store.Shared() {
 		return
 	}
 	tx.now = tx.store.Now()
 	functions := []func(){func() { tx.Meta() }}
-	for _, j := range group {
-		if j.lookups != nil {
+	for _, u := range group {
+		if u.lookups != nil {
 			functions = append(functions, func() {
 				// A fault here costs only speed; the function itself will meet it too.
 				_ = tx.guard(func(tx *Tx) error {
-					j.lookups(tx)
+					u.lookups(tx)
 					return nil
 				})
 			})
@@ -162,19 +180,19 @@ func (tx *Tx) lookAhead(group []*job) {
 }
 
 // run runs a function, and returns its error if that spoils the transaction.
-func (tx *Tx) run(j *job) error {
+func (tx *Tx) run(u *update) error {
 	tx.now = tx.store.Now()
 	changes := tx.session.changes
 	clear(tx.lent)
 	tx.lent = tx.lent[:0]
-	j.refused = j.fn(tx)
-	if j.refused == nil || tx.session.changes != changes {
-		return j.refused
+	u.refused = u.fn(tx)
+	if u.refused == nil || tx.session.changes != changes {
+		return u.refused
 	}
 	// It may have changed a record, and failed before the Put.
 	for _, r := range tx.lent {
 		if evicted := r.evict(); !evicted {
-			return j.refused
+			return u.refused
 		}
 	}
 	return nil
@@ -214,11 +232,11 @@ func (s *Store) announce(v *verdict) {
 		}
 		s.watchers.wake(v.topics)
 	}
-	for _, j := range v.jobs {
+	for _, u := range v.updates {
 		if v.err != nil {
-			j.result <- v.err
+			u.result <- v.err
 		} else {
-			j.result <- j.refused
+			u.result <- u.refused
 		}
 	}
 }

@@ -64,6 +64,35 @@ func TestRefusalsThatChangeNothingShareOneCommit(t *testing.T) {
 	}
 }
 
+func TestUpdateLastRunsAfterTheRestOfItsCommit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, disk := withDisk(t, nil)
+		queued := make(chan struct{})
+		s.Start(func(*Tx) error {
+			<-queued
+			return nil
+		})
+		last := make(chan error, 2)
+		for range 2 {
+			go func() {
+				last <- s.UpdateLast(nil, func(tx *Tx) error {
+					if n := tx.Meta().LastEvent; n != 2 {
+						return fmt.Errorf("it ran after %d of the 2 others", n)
+					}
+					return nil
+				})
+			}()
+			synctest.Wait()
+			s.Start(emit)
+		}
+		close(queued)
+		must(t, errors.Join(<-last, <-last))
+		if n := disk.syncs.Load(); n != 1 {
+			t.Errorf("%d syncs", n)
+		}
+	})
+}
+
 func TestRecordThatARefusalChangedIsReadAgain(t *testing.T) {
 	s := open(t, file(t), "")
 	for _, sameGroup := range []bool{false, true} {

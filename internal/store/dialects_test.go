@@ -29,7 +29,7 @@ func fill(tx *Tx) error {
 		if int(i) < len(words) {
 			name, unique = words[i], words[i]
 		}
-		op := &record.Operation{Queue: word(), TimerEnd: i, Wakes: flag(), HostDue: flag(), Api: &pb.Operation{
+		op := &record.Operation{Queue: word(), Lease: fmt.Sprint(i, "-a"), TimerEnd: i, Wakes: flag(), HostDue: flag(), Api: &pb.Operation{
 			Id: i, State: pb.OperationState(1 + random.IntN(6)), Endpoint: word(), Number: word(), Batch: word(),
 			Spec: &pb.OperationSpec{IdempotencyKey: unique, ReplaceKey: word()},
 		}}
@@ -99,8 +99,11 @@ func answers(t *testing.T, s *Store) map[string]string {
 					for in := range query.Type().Ins() {
 						args = append(args, argument(in, random, &results))
 					}
-					if name == "Usage.Get" { // no word is such a key
+					switch name { // no word is such a key
+					case "Usage.Get":
 						args[0] = reflect.ValueOf(UsageKey(&record.Usage{Month: 1, Number: args[0].String()}))
+					case "Operations.ByLease":
+						args[0] = reflect.ValueOf("1-" + args[0].String())
 					}
 					returned := query.Call(args)
 					for _, result := range append(results, returned...) {

@@ -38,22 +38,37 @@ func (t *Table[K, R]) dueColumn() (string, *int64) {
 	return "(SELECT MIN(due) FROM " + t.name + " WHERE due IS NOT NULL)", &t.firstDue
 }
 
-// readDues finds each table's first due time in one query, and returns the earliest.
-func (tx *Tx) readDues() int64 {
+// dueQuery finds the first due time of every table that has one.
+type dueQuery struct {
+	text   string
+	tables []anyTable
+	// dest takes each table's time, which then goes to its place.
+	dest   []any
+	places []*int64
+}
+
+func newDueQuery(all []anyTable) (q dueQuery) {
 	var columns []string
-	var places []*int64
-	var dest []any
-	for _, t := range tx.all {
+	for _, t := range all {
 		if column, place := t.dueColumn(); column != "" {
-			t.flush()
-			columns, places = append(columns, column), append(places, place)
-			dest = append(dest, new(sql.NullInt64))
+			columns = append(columns, column)
+			q.tables, q.dest, q.places = append(q.tables, t), append(q.dest, new(sql.NullInt64)), append(q.places, place)
 		}
 	}
-	tx.session.each("SELECT "+strings.Join(columns, ", "), nil, dest, func() {})
+	q.text = "SELECT " + strings.Join(columns, ", ")
+	return q
+}
+
+// readDues finds each table's first due time in one query, and returns the earliest.
+func (tx *Tx) readDues() int64 {
+	q := tx.dues
+	for _, t := range q.tables {
+		t.flush()
+	}
+	tx.session.each(q.text, nil, q.dest, func() {})
 	earliest := int64(math.MaxInt64)
-	for i, place := range places {
-		*place = dest[i].(*sql.NullInt64).Int64
+	for i, place := range q.places {
+		*place = q.dest[i].(*sql.NullInt64).Int64
 		earliest = earlier(earliest, *place)
 	}
 	tx.duesRead = true

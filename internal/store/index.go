@@ -10,8 +10,7 @@ import (
 )
 
 // index finds records by the text in one column. It answers from memory where it
-// can, and takes account of the records that are not written yet. So a look-up
-// forces no write, and a record is written once in a commit.
+// can, and takes account of the records that are not written yet. So a look-up forces no write.
 type index[K cmp.Ordered, R proto.Message] struct {
 	table  *Table[K, R]
 	column int

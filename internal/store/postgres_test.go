@@ -35,6 +35,7 @@ func TestPostgres(t *testing.T) {
 			"CopyKeepsEveryRowAndKey":            testCopyKeepsEveryRowAndKey,
 			"OthersCommitDropsOnlyWhatItChanged": testOthersCommitDropsOnlyWhatItChanged,
 			"IndexesAgreeWithAModel":             testIndexesAgreeWithAModel,
+			"LanesAgreeWithAModel":               testLanesAgreeWithAModel,
 			"LapsedInstanceSeesACopy":            testLapsedInstanceSeesACopy,
 			"InstancesStartAndCountTogether":     testInstancesStartAndCountTogether,
 			"CommitWakesOtherInstances":          testCommitWakesOtherInstances,

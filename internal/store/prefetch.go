@@ -70,11 +70,14 @@ func (tx *Tx) Prefetch(functions ...func()) {
 
 // PrefetchEach is Prefetch for one function of each of some values.
 func PrefetchEach[T any](tx *Tx, values []T, fn func(T)) {
-	tx.Prefetch(func() {
-		for _, v := range values {
-			fn(v)
-		}
-	})
+	if !tx.store.Shared() {
+		return
+	}
+	functions := make([]func(), len(values))
+	for i, v := range values {
+		functions[i] = func() { fn(v) }
+	}
+	tx.Prefetch(functions...)
 }
 
 // wanted holds the keys or values that a prefetch has missed.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/hex"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
@@ -25,6 +26,16 @@ func (t Operations) ByIdempotencyKey(key string) *record.Operation {
 	return t.idempotencyKey.first(key)
 }
 
+// ByLease returns the operation whose id a lease begins with, if that has ever been leased; or nil.
+func (t Operations) ByLease(lease string) *record.Operation {
+	prefix, _, _ := strings.Cut(lease, "-")
+	id, _ := strconv.ParseInt(prefix, 10, 64)
+	if op := t.Get(id); op.GetLease() != "" {
+		return op
+	}
+	return nil
+}
+
 // Head returns the oldest operation in a queue, or nil.
 func (t Operations) Head(queue string) *record.Operation {
 	return t.queue.first(queue)
@@ -44,7 +55,7 @@ func (t Operations) Running(prefix, after string, limit int) []*record.Operation
 func (t Operations) RunningFor(endpoint, number string) []*record.Operation {
 	running := func(op *record.Operation) bool { return op.Api.State == pb.OperationState_OPERATION_STATE_RUNNING }
 	var found []*record.Operation
-	for _, queue := range []string{WakeQueue(true, endpoint, number), RequestQueue(endpoint, number), WakeQueue(false, endpoint, number)} {
+	for _, queue := range Queues(endpoint, number) {
 		found = append(found, t.search(queue, running, "state = 2 ORDER BY id")...)
 	}
 	return found
@@ -154,46 +165,11 @@ func newMessages(t *Table[int64, *record.Message]) Messages {
 	return Messages{t, t.indexOn("inbound_key")}
 }
 
-// Lanes returns the lanes in which messages wait for a bearer.
-func (t Messages) Lanes() (lanes []string) {
-	t.flush()
-	var lane string
-	// One seek a lane, where DISTINCT would read the whole index.
-	t.tx.session.each(`WITH RECURSIVE lanes (name) AS (
-			SELECT (SELECT lane FROM messages WHERE lane > '' ORDER BY lane LIMIT 1)
-			UNION ALL
-			SELECT (SELECT lane FROM messages WHERE lane > name ORDER BY lane LIMIT 1) FROM lanes WHERE name IS NOT NULL)
-		SELECT name FROM lanes WHERE name IS NOT NULL`, nil, []any{&lane}, func() { lanes = append(lanes, lane) })
-	return lanes
-}
-
-// Ready returns the first messages of a lane: by priority, then the oldest.
-func (t Messages) Ready(lane string, limit int) []*record.Message {
-	return t.where("lane = ? ORDER BY priority, id LIMIT ?", lane, limit)
-}
-
-// ReadyAfter returns a lane's messages of one priority, after an id and in order.
-func (t Messages) ReadyAfter(lane string, priority, id int64, limit int) []*record.Message {
-	return t.where("lane = ? AND priority = ? AND id > ? ORDER BY id LIMIT ?", lane, priority, id, limit)
-}
-
-// ReadyExcept returns the first message of a lane that goes to none of some numbers, or nil.
-func (t Messages) ReadyExcept(lane string, numbers []string) *record.Message {
-	args := []any{lane}
-	for _, number := range numbers {
-		args = append(args, number)
-	}
-	return t.first("lane = ?"+strings.Repeat(" AND number <> ?", len(numbers))+" ORDER BY priority, id", args...)
-}
-
 // Sending returns the messages that the bearers of all instances have in hand.
 func (t Messages) Sending() []*record.Message { return t.where("owner IS NOT NULL") }
 
 // DueAt returns the messages that are due at exactly one time, in order.
 func (t Messages) DueAt(due int64) []*record.Message { return t.where("due = ? ORDER BY id", due) }
-
-// Waiting counts the messages that wait for a bearer.
-func (t Messages) Waiting() int64 { return t.count("lane IS NOT NULL") }
 
 // SendingBy returns the messages that an instance has handed to its bearers.
 func (t Messages) SendingBy(instance string) []*record.Message { return t.where("owner = ?", instance) }

@@ -13,6 +13,11 @@ func WakeQueue(bootstrap bool, endpoint, number string) string {
 	return WakeQueues(bootstrap) + RequestQueue(endpoint, number)
 }
 
+// Queues names all the queues of a device, or of a number that is no device's.
+func Queues(endpoint, number string) []string {
+	return []string{RequestQueue(endpoint, number), WakeQueue(false, endpoint, number), WakeQueue(true, endpoint, number)}
+}
+
 // WakeQueues returns what the names of those queues begin with.
 func WakeQueues(bootstrap bool) string {
 	if bootstrap {

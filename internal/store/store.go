@@ -26,9 +26,9 @@ type Store struct {
 	writer  *Tx
 	readers chan *Tx
 
-	mu     sync.RWMutex // held to close jobs
-	closed bool
-	jobs   chan *job
+	mu      sync.RWMutex // held to close updates
+	closed  bool
+	updates chan *update
 	// verdicts leads from commitLoop to announceLoop, and latest is the last whose commit has begun.
 	verdicts chan *verdict
 	latest   atomic.Pointer[verdict]
@@ -56,7 +56,7 @@ type Store struct {
 func Open(ctx context.Context, location string, kek []byte) (*Store, error) {
 	s := &Store{
 		readers:  make(chan *Tx, readers),
-		jobs:     make(chan *job, maxGroup),
+		updates:  make(chan *update, maxGroup),
 		verdicts: make(chan *verdict),
 		done:     make(chan struct{}),
 	}
@@ -107,7 +107,7 @@ func (s *Store) Close() error {
 		return nil
 	}
 	s.closed = true
-	close(s.jobs)
+	close(s.updates)
 	s.mu.Unlock()
 	<-s.done
 	s.writer.session.close()
@@ -135,22 +135,27 @@ func (s *Store) Update(fn func(*Tx) error) error { return <-s.Start(fn) }
 // UpdateAfter is Update for a function whose look-ups can be foreseen. Those
 // of a whole group are fetched together; lookups makes them as for Tx.Prefetch.
 func (s *Store) UpdateAfter(lookups func(*Tx), fn func(*Tx) error) error {
-	return <-s.start(&job{fn: fn, lookups: lookups})
+	return <-s.start(&update{fn: fn, lookups: lookups})
+}
+
+// UpdateLast is UpdateAfter for a function that takes up the work of others. It runs after those that share its commit.
+func (s *Store) UpdateLast(lookups func(*Tx), fn func(*Tx) error) error {
+	return <-s.start(&update{fn: fn, lookups: lookups, last: true})
 }
 
 // Start is Update without the wait. Functions run in the order they were started.
-func (s *Store) Start(fn func(*Tx) error) <-chan error { return s.start(&job{fn: fn}) }
+func (s *Store) Start(fn func(*Tx) error) <-chan error { return s.start(&update{fn: fn}) }
 
-func (s *Store) start(j *job) <-chan error {
-	j.result = make(chan error, 1)
+func (s *Store) start(u *update) <-chan error {
+	u.result = make(chan error, 1)
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if s.closed {
-		j.result <- errClosed
+		u.result <- errClosed
 	} else {
-		s.jobs <- j
+		s.updates <- u
 	}
-	return j.result
+	return u.result
 }
 
 // View runs fn on a snapshot, beside any Update. The records that fn reads are its own.

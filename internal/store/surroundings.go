@@ -1,9 +1,6 @@
 package store
 
 import (
-	"strconv"
-	"strings"
-
 	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
 )
 
@@ -47,7 +44,7 @@ func (tx *Tx) LookUpToken(number string, token []byte) {
 }
 
 func (tx *Tx) lookUpQueues(endpoint, number string) {
-	for _, queue := range []string{RequestQueue(endpoint, number), WakeQueue(false, endpoint, number), WakeQueue(true, endpoint, number)} {
+	for _, queue := range Queues(endpoint, number) {
 		keys := tx.Operations.queue.keys(queue)
 		for _, id := range keys[:min(len(keys), shortQueue)] {
 			if op := tx.Operations.Get(id); op.GetMessage() != 0 {
@@ -65,6 +62,7 @@ func (tx *Tx) LookUpOperation(op *record.Operation) {
 	if endpoint := op.GetApi().GetEndpoint(); endpoint != "" {
 		tx.LookUpDevice(endpoint)
 	}
+	// The device may have another number by now.
 	tx.LookUpNumber(op.GetApi().GetNumber())
 }
 
@@ -86,14 +84,4 @@ func (tx *Tx) LookUpRegistration(endpoint, location string) {
 	if holder := tx.Devices.ByLocation(location); holder != nil {
 		tx.LookUpDevice(holder.Api.Endpoint)
 	}
-}
-
-// OperationOfLease returns the operation whose id a lease begins with, if that has ever been leased; or nil.
-func (tx *Tx) OperationOfLease(lease string) *record.Operation {
-	prefix, _, _ := strings.Cut(lease, "-")
-	id, _ := strconv.ParseInt(prefix, 10, 64)
-	if op := tx.Operations.Get(id); op.GetLease() != "" {
-		return op
-	}
-	return nil
 }

@@ -32,6 +32,7 @@ type Tx struct {
 	caches  caches
 	wrote   bool
 
+	dues dueQuery
 	// duesRead says that each table knows its firstDue.
 	duesRead bool
 	earliest int64
@@ -62,6 +63,7 @@ type anyTable interface {
 func newTx(s *Store) *Tx {
 	tx := &Tx{store: s, session: session{connection: s.db.connection()}, earliest: math.MaxInt64}
 	tx.tables = newTables(tx)
+	tx.dues = newDueQuery(tx.all)
 	return tx
 }
 
@@ -166,7 +168,7 @@ func (tx *Tx) beginView() {
 }
 
 // beginUpdate fetches what a group's functions will look up.
-func (tx *Tx) beginUpdate(group func() []*job) {
+func (tx *Tx) beginUpdate(group func() []*update) {
 	if err := tx.store.unsynced.Load(); err != nil {
 		panic(abandoned{*err})
 	}

@@ -127,13 +127,15 @@ func closed(c <-chan struct{}) bool {
 
 // turn stores the outcomes that have come, and claims messages for the room
 // that they leave. One commit does both, so a crash leaves at most one window open.
+// It runs last, so a message that the same commit accepts is written only once.
 func (p *pump) turn() (submissions []submission, more bool, err error) {
 	lookups := func(tx *store.Tx) {
 		p.collect()
 		p.lookUp(tx)
 	}
-	err = p.outbox.env.Store.UpdateAfter(lookups, func(tx *store.Tx) error {
-		p.collect() // more have come while this waited
+	err = p.outbox.env.Store.UpdateLast(lookups, func(tx *store.Tx) error {
+		// More have come while this waited.
+		p.collect()
 		tx.Prefetch(func() { p.lookUp(tx) })
 		for _, r := range p.unstored {
 			p.outbox.sent(tx, r.submission, r.outcome)

@@ -76,9 +76,10 @@ func (o *Outbox) claim(tx *store.Tx, bearer *route.Bearer, limit int) (submissio
 	} else {
 		waiting = o.waiting(tx, bearer, func(lane string) []*record.Message { return tx.Messages.Ready(lane, limit) })
 	}
+	waiting = waiting[:min(limit, len(waiting))]
 	left := 0
 	store.PrefetchEach(tx, waiting, tx.LookUpMessage)
-	for _, m := range waiting[:min(limit, len(waiting))] {
+	for _, m := range waiting {
 		if tx.Meta().InJobs > 0 && !m.Recall {
 			o.owners.Reconsider(tx, m)
 		}
@@ -107,7 +108,7 @@ func (o *Outbox) claim(tx *store.Tx, bearer *route.Bearer, limit int) (submissio
 			}
 		}
 	}
-	return submissions, more || len(waiting) >= limit && left < limit
+	return submissions, more || len(waiting) == limit && left < limit
 }
 
 func (r Recipient) pack(m *record.Message, bearer *route.Bearer, instance string) submission {
