@@ -109,11 +109,16 @@ func (w *world) play(host func() *exec.Cmd) (last *transcript) {
 	return out
 }
 
-func TestNodeHost(t *testing.T) {
+func nodeProgram(t *testing.T) string {
 	node := testenv.Program(t, "node")
 	if _, err := os.Stat("node/node_modules/@grpc/grpc-js"); err != nil {
 		testenv.Missing(t, `this test needs "npm ci" in host-example/node`)
 	}
+	return node
+}
+
+func TestNodeHost(t *testing.T) {
+	node := nodeProgram(t)
 	w := newWorld(t)
 	tmp := filepath.Join(t.TempDir(), strings.Repeat("too long for a socket ", 5))
 	check(t, os.Mkdir(tmp, 0o700))
@@ -124,6 +129,25 @@ func TestNodeHost(t *testing.T) {
 		return cmd
 	})
 	w.misbehave(false)
+}
+
+func TestSignalToTheNodeHostsGroupReachesThePluginOnlyThroughTheHost(t *testing.T) {
+	node := nodeProgram(t)
+	w := newWorld(t)
+	cmd := exec.Command(node, append([]string{"node/host.js", "--plugin", testenv.Binary(t), "--udp", w.udp, "--"}, w.flags...)...)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	out, _ := w.start(cmd)
+	out.await("ready")
+	w.device(device.Config{Endpoint: meter, Number: meterNumber})
+	out.await(`meter-1 /3/0/0 is "Example Meters"`)
+
+	check(t, cmd.Process.Signal(syscall.SIGSTOP))
+	check(t, syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM))
+	if status, err := exec.Command(testenv.Binary(t), "status", "--ready", "--server", w.api).CombinedOutput(); err != nil {
+		t.Errorf("the plugin stopped before its host: %s", status)
+	}
+	check(t, cmd.Process.Signal(syscall.SIGCONT))
+	check(t, cmd.Wait())
 }
 
 func TestPythonHost(t *testing.T) {

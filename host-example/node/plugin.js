@@ -35,6 +35,8 @@ export async function launch(program, flags) {
   const child = spawn(program, ["serve", ...flags], {
     env: { ...process.env, LWM2M_SMS_PLUGIN: "lwm2msms", PLUGIN_PROTOCOL_VERSIONS: "1", PLUGIN_UNIX_SOCKET_DIR: dir },
     stdio: ["ignore", "pipe", "inherit"],
+    // In our process group it would get our SIGTERM too, and close's would then cut its drain short.
+    detached: true,
   });
   const exited = once(child, "exit");
   const [line] = await Promise.race([
