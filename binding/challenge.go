@@ -56,7 +56,7 @@ func (r receiver) askAgain(op *record.Operation, a *protection.Arrival) {
 	// A device that has restarted also challenges a copy of a request that it carried out before.
 	if !operation.Harmless(op) {
 		r.ops.Fail(r.Tx, op, pb.Reason_REASON_SECURITY_FAILED,
-			"the device has restarted and turned the request away, but may have carried out a copy of it before; the next request will pass")
+			"the device has restarted and challenged the request, but may have carried out a copy of it before the restart")
 		return
 	}
 	r.ops.Withdraw(r.Tx, op)

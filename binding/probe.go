@@ -26,7 +26,7 @@ func (c client) considerProbe(op *record.Operation) {
 	}
 	r.Probing = true
 	r.Probes++
-	operation.Note(c.Tx, op, pb.StepKind_STEP_KIND_WAITING, "a harmless request goes first, since the device may not take this one and it cannot be repeated")
+	operation.Note(c.Tx, op, pb.StepKind_STEP_KIND_WAITING, "a probe goes first: the device may have lost its security state, and this request is not safe to repeat")
 }
 
 // probeFor returns a GET without a path to the endpoint of a request. An LwM2M

@@ -27,7 +27,7 @@ func (s sink) Receive(_ context.Context, in modem.Inbound) error {
 	if err != nil && refusal.ReasonOf(err, 0) == 0 {
 		// A fault of ours must not block the modem's store, nor lose the message.
 		s.b.env.Log.Error("cannot process an SMS", "error", err)
-		in.Fault, in.Raw = "the gateway failed on it; see its log", append(in.Part.Header.Bytes(), in.Part.Data...)
+		in.Fault, in.Raw = "the gateway could not process this SMS; its log has the cause", append(in.Part.Header.Bytes(), in.Part.Data...)
 		err = s.b.env.Store.Update(receive)
 	}
 	return s.stored(err)

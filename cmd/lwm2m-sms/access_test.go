@@ -145,9 +145,9 @@ func TestTLSWithClientCertificates(t *testing.T) {
 	server, client, _ := u.serveTCP("--tls-cert", "server.pem", "--tls-key", "server.key", "--tls-client-ca", "client.pem")
 	good := []string{"status", "--server-ca", "server.pem", "--client-cert", "client.pem", "--client-key", "client.key"}
 	contains(t, client.run(good...), "bearer sim")
-	client.fails(1, "if the server uses TLS", "status")
-	client.fails(1, "if the server uses TLS", "status", "--server-ca", "server.pem")
-	client.fails(1, "if the server uses TLS", "status", "--server-ca", "server.pem", "--client-cert", "other.pem", "--client-key", "other.key")
+	client.fails(1, "if the gateway uses TLS", "status")
+	client.fails(1, "if the gateway uses TLS", "status", "--server-ca", "server.pem")
+	client.fails(1, "if the gateway uses TLS", "status", "--server-ca", "server.pem", "--client-cert", "other.pem", "--client-key", "other.key")
 	client.fails(1, "unknown authority", "status", "--server-ca", "other.pem", "--client-cert", "client.pem", "--client-key", "client.key")
 
 	// The client trusts only the new certificate, so it gets through only once the server has it.

@@ -47,7 +47,7 @@ func TestKilledHostFreesThePort(t *testing.T) {
 	_, bearer := u.simulate()
 	host := u.start(asHost, "--bearer", bearer)
 	host.await(&host.stdout, "read Example Meters")
-	u.fails(1, "no server answers", "status", "--connect-timeout", "1ms") // without --listen it serves its host alone
+	u.fails(1, "no gateway answers", "status", "--connect-timeout", "1ms") // without --listen it serves its host alone
 	sockets := filepath.Join(u.home, "lwm2m-sms*", "plugin*")
 	if found, _ := filepath.Glob(sockets); len(found) != 1 {
 		t.Fatalf("the plugin's sockets are %q", found)

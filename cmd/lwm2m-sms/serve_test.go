@@ -16,7 +16,7 @@ import (
 func TestClientMayStartBeforeTheServer(t *testing.T) {
 	t.Parallel()
 	u := newUser(t)
-	u.fails(1, "no server answers at unix://.*api.sock", "status", "--connect-timeout", "10ms")
+	u.fails(1, "no gateway answers at unix://.*api.sock", "status", "--connect-timeout", "10ms")
 	client := u.start("status")
 	u.serve("--bearer", "sim://")
 	contains(t, client.succeeds(), "bearer sim")

@@ -45,14 +45,14 @@ type commands struct {
 	Observations observationsCmd `cmd:"" group:"Keeping track" help:"List and cancel observations."`
 	Usage        usageCmd        `cmd:"" group:"Keeping track" help:"Show SMS and their cost, and set a SIM's lifetime count."`
 
-	Decode  decodeCmd  `cmd:"" group:"Without a server" help:"Explain an SMS that is given as a PDU in hex, and the CoAP message in it."`
-	Encode  encodeCmd  `cmd:"" group:"Without a server" help:"Print a plain SMS or a CoAP request as PDUs in hex, without sending it."`
-	Doctor  doctorCmd  `cmd:"" group:"Without a server" help:"List serial ports, probe a modem, and say what to mend."`
-	Store   storeCmd   `cmd:"" group:"Without a server" help:"Back up a SQLite store, or copy it to PostgreSQL."`
-	Sim     simCmd     `cmd:"" group:"Without a server" help:"Run the simulated network, with modems on pseudo-terminals."`
-	Version versionCmd `cmd:"" group:"Without a server" help:"Print the version and the build."`
+	Decode  decodeCmd  `cmd:"" group:"Without a running gateway" help:"Explain an SMS that is given as a PDU in hex, and the CoAP message in it."`
+	Encode  encodeCmd  `cmd:"" group:"Without a running gateway" help:"Print a plain SMS or a CoAP request as PDUs in hex, without sending it."`
+	Doctor  doctorCmd  `cmd:"" group:"Without a running gateway" help:"List serial ports, probe a modem, and say what to mend."`
+	Store   storeCmd   `cmd:"" group:"Without a running gateway" help:"Back up a SQLite store, or copy it to PostgreSQL."`
+	Sim     simCmd     `cmd:"" group:"Without a running gateway" help:"Run the simulated network, with modems on pseudo-terminals."`
+	Version versionCmd `cmd:"" group:"Without a running gateway" help:"Print the version and the build."`
 
-	Completion completionCmd `cmd:"" group:"Without a server" help:"Print the script with which a shell completes commands and flags."`
+	Completion completionCmd `cmd:"" group:"Without a running gateway" help:"Print the script with which a shell completes commands and flags."`
 
 	ShowVersion kong.VersionFlag `name:"version" hidden:""`
 }

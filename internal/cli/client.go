@@ -58,9 +58,9 @@ func (f *clientFlags) dial(ctx context.Context, con *console) (pb.GatewayService
 		case !connectionLost(err):
 			return nil, err
 		case !notListening:
-			return nil, fmt.Errorf("%w\nif the server uses TLS, check --server-ca, --client-cert and --client-key", err)
+			return nil, fmt.Errorf("%w\nif the gateway uses TLS, check --server-ca, --client-cert and --client-key", err)
 		case time.Now().After(limit):
-			return nil, fmt.Errorf("no server answers at %s (%s)\nstart \"lwm2m-sms serve\", or name another with --server or LWM2M_SMS_SERVER%s",
+			return nil, fmt.Errorf("no gateway answers at %s (%s)\nstart \"lwm2m-sms serve\", or name another with --server or LWM2M_SMS_SERVER%s",
 				to.Address, strings.TrimSuffix(dialFault, `"`), serviceHint())
 		}
 	}

@@ -93,7 +93,7 @@ func explain(err error) string {
 	message := remote.GRPCStatus().Message()
 	// gRPC refuses such a request before the server's own code sees it.
 	if remote.GRPCStatus().Code() == codes.ResourceExhausted && strings.Contains(message, "received message larger than max") {
-		message += "; send less at a time, or raise the server's grpc_max_message"
+		message += "; send less at a time, or raise the gateway's grpc_max_message"
 	}
 	return strings.Replace(err.Error(), remote.Error(), message, 1)
 }

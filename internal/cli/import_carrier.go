@@ -157,7 +157,7 @@ func (c *devicesImportCmd) readFleet(ctx context.Context, con *console) (knownFl
 	}
 	api, err := dial(ctx, con)
 	if err != nil && c.DryRun {
-		con.progressf("without a server, every SIM is shown as a new device")
+		con.progressf("without a gateway, every SIM is shown as a new device")
 		return fleet, nil
 	}
 	request := &pb.ListDevicesRequest{PageSize: pageSize}

@@ -55,7 +55,7 @@ func TestQueueWaitOnAServerWithAnOldBatch(t *testing.T) {
 	for name, want := range map[string]string{
 		"night":                  "2 of 3 triggers succeeded\nlwm2m-sms: 1 trigger failed",
 		"nihgt":                  "there is no job",
-		strings.Repeat("n", 200): "raise the server's grpc_max_message",
+		strings.Repeat("n", 200): "raise the gateway's grpc_max_message",
 	} {
 		status, stdout, stderr := run("", "queue", "wait", name, "--server", fmt.Sprint(listener.Addr()))
 		if status != exitFailure || !strings.Contains(stdout+stderr, want) {

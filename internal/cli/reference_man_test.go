@@ -42,7 +42,7 @@ func (r *reference) manPage() string {
 	b.WriteString(".SH EXIT STATUS\n")
 	writeFlagList(b, []flagEntry{
 		{"0", "Success. A request was answered with 2.xx, or sent where no answer was due."},
-		{fmt.Sprint(exitFailure), "Refused, failed, expired, cancelled or unknown; or no server."},
+		{fmt.Sprint(exitFailure), "Refused, failed, expired, cancelled or unknown; or no gateway answers."},
 		{fmt.Sprint(exitUsage), "A wrong command line."},
 		{"4, 5", "Answered with 4.xx or 5.xx."},
 		{fmt.Sprint(exitInterrupted), "Interrupted."},
