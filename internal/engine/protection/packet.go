@@ -25,6 +25,10 @@ import (
 const (
 	// maxOwn bounds the digests by which our own packets are known.
 	maxOwn = 1024
+	// maxLeap is how far a device's counter may rise at once, to a value that we may have
+	// used ourselves. It is more than a card counts in its life, or a clock in seconds,
+	// and less than a sixth of what our own counter jumps at its first restore.
+	maxLeap = 1 << 36
 	// latestPackets is how far back a number's messages are searched for our packets.
 	latestPackets = 32
 )
@@ -168,9 +172,8 @@ func (p packetMode) acceptCommand(in inbox.Message) ([]Result, error) {
 	if c.Counter <= a.Received {
 		return nil, replayed(p.Peer, a, fmt.Errorf("securedpacket: counter %d is not above %d: the packet is a replay, or was overtaken", c.Counter, a.Received))
 	}
-	// Both directions have the same keys and format.
-	if slices.Contains(a.Own, packetDigest(in.Whole)) {
-		return nil, errors.New("securedpacket: our own packet was sent back to us")
+	if err := p.refuseOwn(a, in.Whole, c.Counter); err != nil {
+		return nil, err
 	}
 	a.Received = c.Counter
 	p.save(a)
@@ -190,6 +193,20 @@ func (p packetMode) acceptCommand(in inbox.Message) ([]Result, error) {
 	}
 	identity := &pb.Identity{Mode: "secured_packet", Name: strconv.Itoa(int(p.settings.KeyNumber))}
 	return found(Authentic, &Arrival{Message: in, CoAP: m, Datagram: c.Data, Frame: frame, Identity: identity, SecurityState: protectedMark()}), nil
+}
+
+// refuseOwn refuses a packet of ours, whose counter would lock the device out. Both
+// directions have the same keys and format. counter is above the last one accepted.
+func (p packetMode) refuseOwn(a *record.Association, whole sms.Part, counter uint64) error {
+	if slices.Contains(a.Own, packetDigest(whole)) {
+		return errors.New("securedpacket: our own packet was sent back to us")
+	}
+	// Up to here the digests are too old to be kept, or were lost in a restore.
+	forgotten := max(a.Sent-uint64(len(a.Own)), p.Tx.Meta().CounterFloor)
+	if counter <= forgotten && counter-a.Received > maxLeap {
+		return fmt.Errorf("securedpacket: counter %d is far above the device's %d, and among ours: the packet is taken for our own, sent back to us", counter, a.Received)
+	}
+	return nil
 }
 
 // acceptReceipt passes a proof of receipt to the operation whose packet it names.
