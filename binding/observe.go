@@ -172,6 +172,13 @@ func (b *Binding) EndObservations(tx *store.Tx, number string, reason pb.Reason)
 		return
 	}
 	for _, o := range tx.Observations.List(number, 0, math.MaxInt32) {
-		observer{b.conversation(tx, number)}.abort(o, reason)
+		b.EndObservation(tx, o, reason)
+	}
+}
+
+// EndObservation ends an observation unless it has ended, and tells the host why.
+func (b *Binding) EndObservation(tx *store.Tx, o *record.Observation, reason pb.Reason) {
+	if o.Api != nil {
+		observer{b.conversation(tx, o.Api.Number)}.abort(o, reason)
 	}
 }

@@ -122,24 +122,30 @@ func (p Provisioner) endOldWork(tx *store.Tx, changed []placement) {
 			numbers = append(numbers, c.oldNumber)
 		}
 	}
-	open, observed := map[string][]*record.Operation{}, map[string]bool{}
+	open, observed := map[string][]*record.Operation{}, map[string][]*record.Observation{}
 	operations := tx.Operations.OpenFor(endpoints)
 	store.PrefetchEach(tx, operations, tx.LookUpOperation)
 	for _, op := range operations {
 		open[op.Api.Endpoint] = append(open[op.Api.Endpoint], op)
 	}
-	for _, o := range tx.Observations.OfNumbers(numbers) {
-		observed[o.Api.Number] = true
+	observations := tx.Observations.OfNumbers(numbers)
+	store.PrefetchEach(tx, observations, func(o *record.Observation) {
+		tx.Devices.ByNumber(o.Api.Number)
+		tx.Operations.Get(o.Fetch)
+	})
+	for _, o := range observations {
+		observed[o.Api.Number] = append(observed[o.Api.Number], o)
 	}
 	for _, c := range changed {
 		p.engine.moveOperations(tx, c.device, c.oldNumber, open[c.device.Api.Endpoint])
-		switch {
-		case !observed[c.oldNumber]:
-		case c.rekeyed:
-			// Notifications under the old keys would be dropped, and the host would wait for good.
-			p.engine.sms.EndObservations(tx, c.oldNumber, pb.Reason_REASON_SECURITY_FAILED)
-		case c.renumbered:
-			p.engine.sms.EndObservations(tx, c.oldNumber, pb.Reason_REASON_NUMBER_CHANGED)
+		for _, o := range observed[c.oldNumber] {
+			switch {
+			case c.rekeyed:
+				// Notifications under the old keys would be dropped, and the host would wait for good.
+				p.engine.sms.EndObservation(tx, o, pb.Reason_REASON_SECURITY_FAILED)
+			case c.renumbered:
+				p.engine.sms.EndObservation(tx, o, pb.Reason_REASON_NUMBER_CHANGED)
+			}
 		}
 	}
 }

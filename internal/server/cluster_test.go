@@ -93,6 +93,7 @@ func TestInstancesOnPostgres(t *testing.T) {
 		"DTLSGoesOnAtAnyInstance":           testDTLSGoesOnAtAnyInstance,
 		"AThousandDevicesTakeFewRoundTrips": testAThousandDevicesTakeFewRoundTrips,
 		"AnImportIsSharedByAllInstances":    testAnImportIsSharedByAllInstances,
+		"ObservedDevicesTakeFewRoundTrips":  testObservedDevicesTakeFewRoundTrips,
 	} {
 		url := postgres.NewStore()
 		t.Run(name, func(t *testing.T) {

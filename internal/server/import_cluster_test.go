@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/lwm2msms/lwm2m-sms/internal/store"
+	"github.com/lwm2msms/lwm2m-sms/internal/store/record"
 	"github.com/lwm2msms/lwm2m-sms/internal/testkit/rig"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
@@ -73,6 +75,45 @@ func testAThousandDevicesTakeFewRoundTrips(t *testing.T, url string) {
 		}
 		hasFleet(t, r, devices)
 	}
+}
+
+func testObservedDevicesTakeFewRoundTrips(t *testing.T, url string) {
+	const devices = 200
+	r := hub(t, url)
+	order := rand.New(rand.NewPCG(3, 4)).Perm(devices)
+	before, after := newFleet(devices), newFleet(devices, order...)
+	r.Provision(before...)
+	r.Stop()
+	s, err := store.Open(t.Context(), url, nil)
+	r.Must(err)
+	r.Must(s.Update(func(tx *store.Tx) error {
+		for i, d := range before {
+			token := []byte{byte(i)}
+			tx.Observations.Put(&record.Observation{
+				Key: store.ObservationKey(d.Number, token), Token: token, Api: &pb.Observation{Id: int64(i + 1), Endpoint: d.Endpoint, Number: d.Number},
+			})
+		}
+		return nil
+	}))
+	r.Must(s.Close())
+	r.Start()
+
+	trips := countTrips(r)
+	r.Provision(after...)
+	took := trips.Load()
+	t.Logf("it took %d round trips", took)
+	if took > devices*3/4 {
+		t.Error("those are too many")
+	}
+	unmoved := 0
+	for i := range before {
+		if before[i].Number == after[i].Number {
+			unmoved++
+		}
+	}
+	live, err := r.ListObservations(t.Context(), &pb.ListObservationsRequest{})
+	r.Must(err)
+	same(t, "observations that go on", len(live.Observations), unmoved)
 }
 
 func testAnImportIsSharedByAllInstances(t *testing.T, url string) {
