@@ -92,7 +92,7 @@ func TestPortBelongsToOneServerAndItsPINToNoLog(t *testing.T) {
 	t.Parallel()
 	u := newUser(t)
 	_, bearer := u.simulate("--pin", "73917391")
-	server := u.with("PIN=73917391").serve("--bearer", bearer+"?pin=${env:PIN}", "--trace")
+	server := u.with("PIN=73917391", "MODEM="+strings.TrimPrefix(bearer, "at://")).serve("--bearer", "at://${env:MODEM}?pin=${env:PIN}", "--trace")
 	u.run("get", manufacturer)
 	contains(t, u.run("status", "--ready"), "registration", "dBm", "SMSC")
 	newUser(t).fails(1, "in use by another process", "serve", "--bearer", bearer)

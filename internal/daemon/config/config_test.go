@@ -176,6 +176,40 @@ func TestSecretReachesTheURLUnchanged(t *testing.T) {
 	}
 }
 
+func TestReferenceMayBeAHostOrAPath(t *testing.T) {
+	for _, c := range []struct{ written, value, want string }{
+		{"at://${env:V}", "/dev/ttyUSB2", "at:///dev/ttyUSB2"},
+		{"at://${env:V}?pin=1", "/dev/by-path/soc@0-usb-0:1 %", "at:///dev/by-path/soc%400-usb-0:1%20%25?pin=1"},
+		{"at://${env:V}/ttyUSB2", "/dev", "at:///dev/ttyUSB2"},
+		{"at://${env:V}", "COM3", "at://COM3"},
+		{"at+tcp://${env:V}", "modem.example:4001", "at+tcp://modem.example:4001"},
+		{"smpp://u:p@${env:V}?a=b@c", "[::1]:2775", "smpp://u:p@[::1]:2775?a=b@c"},
+		{"smpp://u:p@${env:V}:2775", "::1", "smpp://u:p@[::1]:2775"},
+		{"smpp://u:p@[${env:V}]:2775", "fe80::1%eth0", "smpp://u:p@[fe80::1%25eth0]:2775"},
+		{"https://${env:V}#name=a", "hooks.example:8443/in/T1", "https://hooks.example:8443/in/T1#name=a"},
+		{"https://hooks.example/${env:V}", "T1/B2?#", "https://hooks.example/T1/B2%3F%23"},
+		{"postgres://sms@${env:V}/sms", "db1:5432,db2:5433", "postgres://sms@db1:5432,db2:5433/sms"},
+		{"postgres://sms@${env:V}/sms", "/run/postgresql", "postgres://sms@%2Frun%2Fpostgresql/sms"},
+		// None of these may spill into the host or the path.
+		{"smpp://${env:V}:${file:" + file(t, "p") + "}@host", "a:1/b", "smpp://a%3A1%2Fb:p@host"},
+		{"smpp://u:x${env:V}y@host", "1/b", "smpp://u:x1%2Fby@host"},
+		{"smpp://u:${env:V}", "1/b", "smpp://u:1%2Fb"},
+		{"kannel://host?public=https://${env:V}", "a:1/b&", "kannel://host?public=https://a%3A1%2Fb%26"},
+	} {
+		t.Setenv("V", c.value)
+		if got, err := ExpandURL(c.written); got != c.want || err != nil {
+			t.Errorf("%s with %s gave %q, %v", c.written, c.value, got, err)
+		}
+	}
+	for _, value := range []string{"/dev/ttyUSB2?pin=7391", "user:7391@host", "user:1/7391@host", "host#7391", "host 7391"} {
+		t.Setenv("V", value)
+		_, err := ExpandURL("at://${env:V}")
+		if err == nil || !strings.Contains(err.Error(), "${env:V}: it stands for a host") || strings.Contains(err.Error(), "7391") {
+			t.Errorf("%s gave %v", value, err)
+		}
+	}
+}
+
 func FuzzFile(f *testing.F) {
 	f.Add("allow: [1, '+49*']\nbudget_per_prefix: {+49: 5}\nretention: 1d")
 	f.Add("a: &a {<<: *a}\nbearer: *a")
