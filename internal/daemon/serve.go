@@ -20,6 +20,7 @@ import (
 
 	"github.com/lwm2msms/lwm2m-sms/internal/daemon/config"
 	"github.com/lwm2msms/lwm2m-sms/internal/host/handshake"
+	"github.com/lwm2msms/lwm2m-sms/internal/refusal"
 	"github.com/lwm2msms/lwm2m-sms/internal/server"
 	"github.com/lwm2msms/lwm2m-sms/internal/store"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
@@ -102,7 +103,7 @@ func Serve(ctx context.Context, from config.Sources, version string, logTo io.Wr
 		return c.Fault("store", err)
 	}
 	defer removeStore()
-	if err := d.openEngine(ctx, location, version); err != nil {
+	if err := d.openEngine(ctx, location, version, signals); err != nil {
 		return err
 	}
 	return errors.Join(d.run(ctx, listeners, signals), d.engine.Close())
@@ -128,12 +129,12 @@ func (d *daemon) openListeners() (listeners []net.Listener, err error) {
 	return listeners, nil
 }
 
-func (d *daemon) openEngine(ctx context.Context, store, version string) error {
+func (d *daemon) openEngine(ctx context.Context, store, version string, signals <-chan os.Signal) error {
 	bearers, err := openBearers(d.bearers, d.log, d.config.Trace)
 	if err != nil {
 		return err
 	}
-	d.engine, err = server.New(withSimulatedClock(ctx, bearers), server.Config{
+	d.engine, err = d.newEngine(withSimulatedClock(ctx, bearers), signals, server.Config{
 		Store: store, Restored: d.sources.Restored, KeyEncryptionKey: d.key, Settings: d.config.Settings, Bearers: bearers, Logger: d.log, Version: version,
 		Taps: d.watchers.taps, Webhooks: d.webhookNames(), Objects: d.objects,
 	})
@@ -142,6 +143,32 @@ func (d *daemon) openEngine(ctx context.Context, store, version string) error {
 	}
 	d.log.Info("started", "version", version, "store", d.storeName())
 	return nil
+}
+
+const startPatience, startPause = 30 * time.Second, 500 * time.Millisecond
+
+// newEngine tries again for a while if PostgreSQL fails in the middle of the start, as at
+// a failover, or when it ends a transaction that a busy machine has kept waiting. A server
+// that cannot be reached at all is more likely a mistake in the URL, and is reported at once.
+func (d *daemon) newEngine(ctx context.Context, signals <-chan os.Signal, c server.Config) (*server.Server, error) {
+	engine, err := server.New(ctx, c)
+	if !store.IsPostgres(c.Store) || refusal.ReasonOf(err, 0) != pb.Reason_REASON_STORE_UNAVAILABLE {
+		return engine, err
+	}
+	for end := time.Now().Add(startPatience); err != nil && time.Now().Before(end); {
+		d.log.Warn("the start failed; trying again", "error", withoutStoreURL(err))
+		select {
+		case <-time.After(startPause):
+		case <-ctx.Done():
+			return nil, err
+		case s := <-signals:
+			if isStopSignal(s) {
+				return nil, err
+			}
+		}
+		engine, err = server.New(ctx, c)
+	}
+	return engine, err
 }
 
 // start runs a service until stop is called, which is after the engine has

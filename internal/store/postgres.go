@@ -256,7 +256,11 @@ func (p *postgres) migrate(ctx context.Context, also func(pgx.Tx) error) error {
 	if hasCode(err, duplicateTable) {
 		return fmt.Errorf("it is another program's database; give lwm2m-sms a database or a schema of its own: %w", err)
 	}
-	return errors.Join(namePooler(err), unconfirmed(conn))
+	err = errors.Join(namePooler(err), unconfirmed(conn))
+	if err != nil && conn.IsClosed() || errors.Is(err, errNoStandby) {
+		return outage(err)
+	}
+	return err
 }
 
 func (p *postgres) upgrade(ctx context.Context, tx pgx.Tx) error {

@@ -45,7 +45,7 @@ func (s *Store) useKey(kek []byte) error {
 			return err
 		}
 	}
-	return s.Update(func(tx *Tx) error {
+	err := s.Update(func(tx *Tx) error {
 		switch stored := tx.Meta().KeyCheck; {
 		case stored == nil && s.kek != nil:
 			tx.session.changeList = nil // so that every other instance checks its key
@@ -69,6 +69,10 @@ func (s *Store) useKey(kek []byte) error {
 		}
 		return nil
 	})
+	if s.shared != nil && s.shared.writesStopped.Load() != nil {
+		return *s.shared.writesStopped.Load() // it is no outage, which would pass
+	}
+	return err
 }
 
 func (s *Store) keyCheck() []byte { return s.kek.Seal(nil, nil, nil, []byte(keyCheck)) }

@@ -44,6 +44,8 @@ type gateway struct {
 	modem   *atmodem.Modem
 	args    []string
 	cmd     *exec.Cmd
+	// log is the file that takes the latest process's stderr.
+	log string
 }
 
 func must(t *testing.T, err error) {
@@ -95,7 +97,13 @@ func (g *gateway) launch(bearer, store string) {
 
 func (g *gateway) start() {
 	g.cmd = exec.Command(g.args[0], g.args[1:]...)
-	g.cmd.Env = []string{"HOME=" + g.t.TempDir()}
+	home := g.t.TempDir()
+	g.cmd.Env = []string{"HOME=" + home}
+	g.log = filepath.Join(home, "stderr")
+	stderr, err := os.Create(g.log)
+	must(g.t, err)
+	defer stderr.Close()
+	g.cmd.Stderr = stderr
 	must(g.t, g.cmd.Start())
 	g.until("the bearer is ready", func(s *pb.GetStatusResponse) bool { return s.Bearers[0].Ready })
 }
@@ -114,7 +122,8 @@ func (g *gateway) until(what string, holds func(*pb.GetStatusResponse) bool) {
 		if err == nil && holds(status) {
 			return
 		} else if ctx.Err() != nil {
-			g.t.Fatalf("gave up waiting until %s: %v, %v", what, status, err)
+			log, _ := os.ReadFile(g.log)
+			g.t.Fatalf("gave up waiting until %s: %v, %v; the gateway's log ends with:\n%s", what, status, err, log[max(len(log)-8000, 0):])
 		}
 		time.Sleep(5 * time.Millisecond)
 	}
