@@ -4,6 +4,7 @@ package main
 
 import (
 	"fmt"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"syscall"
@@ -113,6 +114,49 @@ func TestJobIsFollowedCancelledAndRetried(t *testing.T) {
 	if jobs := u.objects("jobs", "list"); len(jobs) != 3 || jobs[0]["name"] != name || jobs[2]["state"] != "cancelled" {
 		t.Errorf("the jobs are %v", jobs)
 	}
+}
+
+func TestRestoredJobSaysWhyItStoppedAndOffersNoRetry(t *testing.T) {
+	t.Parallel()
+	u := newUser(t)
+	file, backup := filepath.Join(u.home, "store.db"), filepath.Join(u.home, "backup.db")
+	server := u.serve("--bearer", "sim://?devices=3", "--store", file)
+	u.addMeters(3)
+	u.fails(1, "jobs retry finished", "post", "--all", "/3303/7/5605", "--idempotency-key", "finished")
+	u.fails(1, "(--max-failures)", "post", "--all", "/3303/7/5605", "--max-in-progress", "1", "--max-failures", "0", "--idempotency-key", "stopped")
+	u.run("post", "--all", "/3/0/4", "--rate", "0.001", "--no-wait", "--idempotency-key", "running")
+	u.run("store", "backup", file, backup)
+	server.signal(syscall.SIGTERM)
+	server.wait()
+
+	u.serve("--bearer", "sim://?devices=3", "--store", backup)
+	for _, name := range []string{"running", "stopped", "finished"} {
+		p := u.start("jobs", "wait", name)
+		if p.wait() != 1 {
+			t.Errorf("waiting for job %s gave %d", name, p.wait())
+		}
+		contains(t, p.stderr.String(), "restored from a backup", "jobs show "+name+" --failed", "under a new name")
+		lacks(t, p.stderr.String(), "--max-failures", "jobs retry", "--include-cancelled")
+		u.fails(1, "restored backup", "jobs", "retry", name)
+	}
+}
+
+func TestWakeThatASleepCycleMakesNeedlessSucceeds(t *testing.T) {
+	t.Parallel()
+	u := newUser(t)
+	u.serve("--bearer", "sim://?reachable_every=3h")
+	u.run("devices", "add", "meter-1", "+15105550101", "--reachable-every", "3h")
+	u.run("wake", "meter-1")
+	one := u.start("wake", "meter-1")
+	one.succeeds()
+	contains(t, one.stderr.String(), "no trigger is needed", "has had a trigger in the cycle", "SMS: 0 sent")
+	all := u.start("wake", "--all")
+	contains(t, all.succeeds(), "0 sent")
+	contains(t, all.stderr.String(), "sleep cycles made 1 trigger needless")
+	if job := u.objects("wake", "--all")[0]; job["failed"] != 0.0 || job["cancelled"] != 1.0 {
+		t.Errorf("--json gave %v", job)
+	}
+	u.fails(1, "1 of 1 device did not succeed", "wake", "--all", "--until", "delivered")
 }
 
 func TestLargeJobAsksFirstOnlyAtATerminal(t *testing.T) {

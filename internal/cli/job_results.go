@@ -13,6 +13,7 @@ import (
 	"github.com/lwm2msms/lwm2m-sms/internal/format/flat"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/payload"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/sheet"
+	"github.com/lwm2msms/lwm2m-sms/internal/store"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
@@ -161,7 +162,7 @@ func (o *jobOutput) printAccepted(con *console, job *pb.Job) error {
 }
 
 // printWakeObject prints a wake as one object: the counts as GetBatch has them, and the devices.
-func (o *jobOutput) printWakeObject(ctx context.Context, con *console, api pb.GatewayServiceClient, job *pb.Job) error {
+func (o *jobOutput) printWakeObject(ctx context.Context, con *console, api pb.GatewayServiceClient, job *pb.Job, needless int64) error {
 	var rows []resultRow
 	err := o.eachResult(ctx, con, api, job, false, func(result *pb.JobResult) error {
 		rows = append(rows, rowOf(result))
@@ -171,7 +172,7 @@ func (o *jobOutput) printWakeObject(ctx context.Context, con *console, api pb.Ga
 		return err
 	}
 	object, c := jobObject(job), job.Counts
-	maps.Copy(object, map[string]any{"queued": c.Waiting, "running": c.InProgress, "failed": c.Failed + c.Unknown + c.Cancelled, "results": rows})
+	maps.Copy(object, map[string]any{"queued": c.Waiting, "running": c.InProgress, "failed": c.Failed + c.Unknown + c.Cancelled - needless, "results": rows})
 	return con.printJSON(object)
 }
 
@@ -181,9 +182,11 @@ func (o *jobOutput) finish(ctx context.Context, con *console, api pb.GatewayServ
 	if err != nil {
 		return err
 	}
+	needless, err := o.countNeedless(ctx, con, api, job)
 	switch {
+	case err != nil:
 	case isWake(job) && o.JSON:
-		err = o.printWakeObject(ctx, con, api, job)
+		err = o.printWakeObject(ctx, con, api, job, needless)
 	case isWake(job) && !o.CSV:
 		con.printf("%s: %s", plural(int(job.Counts.Devices), "trigger"), outcomes(job))
 	default:
@@ -199,26 +202,48 @@ func (o *jobOutput) finish(ctx context.Context, con *console, api pb.GatewayServ
 	if !o.Quiet && isWake(job) && c.Succeeded > c.Heard && job.Spec.Operation.GetWake().Until != pb.Until_UNTIL_DELIVERED {
 		con.progressf("note: the job did not wait to hear about %s; --until delivered or --until heard does", plural(int(c.Succeeded-c.Heard), "trigger"))
 	}
-	return jobFailure(job)
+	if !o.Quiet && needless > 0 {
+		con.progressf("note: sleep cycles made %s needless, which is no failure; \"lwm2m-sms jobs show %s --results\" says why", plural(int(needless), "trigger"), job.Name)
+	}
+	return jobFailure(job, needless)
+}
+
+// countNeedless counts the triggers of a job that their devices' sleep cycles made needless. They are among the cancelled.
+func (o *jobOutput) countNeedless(ctx context.Context, con *console, api pb.GatewayServiceClient, job *pb.Job) (n int64, err error) {
+	if job.Counts.Cancelled == 0 || !isWake(job) {
+		return 0, nil
+	}
+	err = o.eachResult(ctx, con, api, job, false, func(result *pb.JobResult) error {
+		if needlessWake(job.Spec.Operation, result.Reason) {
+			n++
+		}
+		return nil
+	})
+	return n, err
 }
 
 // jobFailure says what went wrong in a job that is done, and what can be done next.
-func jobFailure(job *pb.Job) error {
+func jobFailure(job *pb.Job, needless int64) error {
 	c := job.Counts
-	if c.Succeeded == c.Devices {
+	unsuccessful := c.Devices - c.Succeeded - needless
+	if unsuccessful == 0 {
 		return nil
 	}
-	lines := []string{fmt.Sprintf("%d of %s did not succeed", c.Devices-c.Succeeded, plural(int(c.Devices), "device"))}
-	switch job.State {
-	case pb.JobState_JOB_STATE_STOPPED:
-		lines[0] += "; the job stopped, since " + job.Detail + " (--max-failures)"
-	case pb.JobState_JOB_STATE_CANCELLED:
-		lines[0] += "; the job was cancelled"
+	stopped, retryable := job.State == pb.JobState_JOB_STATE_STOPPED, !strings.HasSuffix(job.Detail, store.NoRetry)
+	lines := []string{fmt.Sprintf("%d of %s did not succeed", unsuccessful, plural(int(c.Devices), "device"))}
+	if stopped {
+		lines[0] += "; the job stopped, since " + job.Detail + textIf(retryable, " (--max-failures)")
+	} else {
+		lines[0] = join("; ", lines[0], textIf(job.State == pb.JobState_JOB_STATE_CANCELLED, "the job was cancelled"), job.Detail)
 	}
 	if c.Failed+c.Unknown > 0 {
-		lines = append(lines, fmt.Sprintf(`"lwm2m-sms jobs show %s --failed" gives the causes, and "lwm2m-sms jobs retry %[1]s" tries again where that is safe`, job.Name))
+		lines = append(lines, fmt.Sprintf(`"lwm2m-sms jobs show %s --failed" gives the causes`, job.Name)+
+			textIf(retryable, fmt.Sprintf(`, and "lwm2m-sms jobs retry %s" tries again where that is safe`, job.Name)))
 	}
-	if job.State == pb.JobState_JOB_STATE_STOPPED {
+	switch {
+	case !retryable:
+		lines = append(lines, "check the devices, and start a job under a new name for those that still need it")
+	case stopped:
 		lines = append(lines, "with --include-cancelled, the retry also takes the devices that had no turn")
 	}
 	return errors.New(strings.Join(lines, "\n"))

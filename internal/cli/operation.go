@@ -120,6 +120,10 @@ func (f *outputFlags) result(con *console, op *pb.Operation) error {
 	cost := fmt.Sprintf("(SMS: %d sent, %d received)", op.SmsSent, op.SmsReceived)
 	var failure error
 	switch class := int(op.Response.GetCode() >> 5); {
+	case needlessWake(op.Spec, op.Reason) && !op.Automatic:
+		if !f.Quiet {
+			con.progressf("%s no trigger is needed; %s %s", time.Now().Format(time.TimeOnly), inLocalZone(op.Detail), cost)
+		}
 	case op.State != pb.OperationState_OPERATION_STATE_ANSWERED && op.State != pb.OperationState_OPERATION_STATE_SENT:
 		failure = fmt.Errorf("operation %d ended as %s: %s [%s] %s%s", op.Id, outcome, inLocalZone(op.Detail), flat.Name(op.Reason), cost,
 			textIf(op.MayHaveTakenEffect, "; it may have taken effect"))

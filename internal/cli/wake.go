@@ -65,6 +65,13 @@ func (c *wakeCmd) Run(ctx context.Context, con *console) error {
 	return err
 }
 
+// needlessWake reports whether a wake has all that it asks for without an SMS, since the device
+// has a trigger for this sleep cycle or is due to send an Update. That is no proof of a delivery.
+func needlessWake(spec *pb.OperationSpec, ended pb.Reason) bool {
+	wake := spec.GetWake()
+	return wake != nil && ended == pb.Reason_REASON_NOT_NEEDED && wake.Until != pb.Until_UNTIL_DELIVERED
+}
+
 // setTarget sets the target of spec. An endpoint name goes first, as one may be all digits.
 func setTarget(ctx context.Context, api pb.GatewayServiceClient, spec *pb.OperationSpec, numberOrEndpoint string) error {
 	found, err := api.GetDevice(ctx, &pb.GetDeviceRequest{Device: numberOrEndpoint})

@@ -164,7 +164,11 @@ func (r *Runner) Cancel(tx *store.Tx, job *record.Job) {
 		return
 	}
 	run := r.run(tx, job)
-	run.halt(cancelled, pb.Reason_REASON_CANCELLED, "")
+	var detail string
+	if job.Restored || job.Damaged {
+		detail = job.Api.Detail // why it cannot be retried
+	}
+	run.halt(cancelled, pb.Reason_REASON_CANCELLED, detail)
 	run.step()
 }
 
