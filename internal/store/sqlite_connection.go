@@ -7,7 +7,7 @@ import "github.com/lwm2msms/lwm2m-sms/internal/store/sqlitecall"
 var pragmas = []string{
 	"busy_timeout(10000)", "journal_mode(WAL)", "synchronous(FULL)", "fullfsync(ON)", "journal_size_limit(67108864)",
 	// A checkpoint copies each page once, however often the log has it. The log grows to about 50 MB.
-	// Smaller pages and a larger cache gain nothing.
+	// Smaller pages are slower, since SQLite makes two system calls for each. Larger ones, or a larger cache, gain nothing.
 	"wal_autocheckpoint(12000)",
 }
 
@@ -45,8 +45,8 @@ func (s *sqliteConnection) endView() {}
 
 func (s *sqliteConnection) beginUpdate() turn {
 	if !s.writes {
-		// 8 MB. Only the writer gains by it: each commit empties a reader's cache.
-		s.exec("PRAGMA cache_size(-8000)")
+		// 4 MB. Only the writer gains by it: each commit empties a reader's cache.
+		s.exec("PRAGMA cache_size(-4000)")
 		// A statement of several rows keeps a journal of its own, which would spill into a file.
 		s.exec("PRAGMA temp_store(MEMORY)")
 		// The store syncs the log itself, beside the next transaction; see sqlite.sync.
