@@ -196,14 +196,20 @@ func (p *process) connect() error {
 	return nil
 }
 
-// watch restarts the plugin whenever its connection ends. go-plugin's own
-// streams keep the connection busy, so it leaves Ready for no other cause.
+// awaitEnd waits until a plugin's connection ends, and returns false if ctx ends first.
+// go-plugin's own streams keep the connection busy, so it leaves Ready for no other cause.
+func awaitEnd(ctx context.Context, conn *grpc.ClientConn) bool {
+	// gRPC lets the first calls through a moment before it says Ready.
+	return conn.WaitForStateChange(ctx, connectivity.Connecting) && conn.WaitForStateChange(ctx, connectivity.Ready)
+}
+
+// watch restarts the plugin whenever its connection ends.
 func (s *supervisor) watch(p *process) {
 	defer close(s.done)
 	var backoff hostloop.Backoff
 	for {
 		born := time.Now()
-		if !p.conn.WaitForStateChange(s.ctx, connectivity.Ready) {
+		if !awaitEnd(s.ctx, p.conn) {
 			return
 		}
 		if time.Since(born) > steadyTime {
