@@ -37,6 +37,8 @@ type daemon struct {
 	engine   *server.Server
 	health   *health.Server
 	watchers watchers
+	// reloadWaits is set from a SIGHUP until the reload, which cannot be done during the start.
+	reloadWaits bool
 
 	// ending takes the first cause for the run to end.
 	ending chan ending
@@ -150,6 +152,7 @@ const startPatience, startPause = 30 * time.Second, 500 * time.Millisecond
 // newEngine tries again for a while if PostgreSQL fails in the middle of the start, as at
 // a failover, or when it ends a transaction that a busy machine has kept waiting. A server
 // that cannot be reached at all is more likely a mistake in the URL, and is reported at once.
+// After the first failure any error is tried again, since a server that restarts gives all kinds.
 func (d *daemon) newEngine(ctx context.Context, signals <-chan os.Signal, c server.Config) (*server.Server, error) {
 	engine, err := server.New(ctx, c)
 	if !store.IsPostgres(c.Store) || refusal.ReasonOf(err, 0) != pb.Reason_REASON_STORE_UNAVAILABLE {
@@ -165,6 +168,7 @@ func (d *daemon) newEngine(ctx context.Context, signals <-chan os.Signal, c serv
 			if isStopSignal(s) {
 				return nil, err
 			}
+			d.reloadWaits = d.reloadWaits || s == syscall.SIGHUP
 		}
 		engine, err = server.New(ctx, c)
 	}
@@ -238,6 +242,12 @@ func isStopSignal(s os.Signal) bool {
 
 func (d *daemon) awaitEnd(ctx context.Context, signals <-chan os.Signal) ending {
 	for {
+		if d.reloadWaits {
+			d.reloadWaits = false
+			if err := d.reload(); err != nil {
+				d.log.Error("the configuration was not reloaded", "error", err)
+			}
+		}
 		select {
 		case e := <-d.ending:
 			return e
@@ -247,11 +257,7 @@ func (d *daemon) awaitEnd(ctx context.Context, signals <-chan os.Signal) ending 
 			if isStopSignal(s) {
 				return ending{why: fmt.Sprintf("signal %q", s)}
 			}
-			if s == syscall.SIGHUP {
-				if err := d.reload(); err != nil {
-					d.log.Error("the configuration was not reloaded", "error", err)
-				}
-			}
+			d.reloadWaits = s == syscall.SIGHUP
 		}
 	}
 }
