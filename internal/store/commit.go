@@ -82,9 +82,11 @@ func (s *Store) attempt(v *verdict, open bool) int {
 			return v.updates
 		})
 		// On a server, latecomers would each cost round trips of their own, under the lock.
-		for at = 0; at < len(v.updates) || open && !s.Shared() && s.join(v); at++ {
+		joinLate := func() bool { return open && !s.Shared() && s.join(v) }
+		for at = 0; at < len(v.updates) || joinLate(); at++ {
 			if v.updates[at].last {
-				s.putOff(v, at, open && !s.Shared())
+				joinLate()
+				putOff(v.updates[at:])
 			}
 			if err := tx.run(v.updates[at]); err != nil {
 				return err
@@ -147,12 +149,8 @@ func (s *Store) join(v *verdict) bool {
 	return n > 0
 }
 
-// putOff moves the functions that are to run last behind the others, from an index on.
-func (s *Store) putOff(v *verdict, from int, open bool) {
-	if open {
-		s.join(v)
-	}
-	rest := v.updates[from:]
+// putOff moves the functions that are to run last behind the others.
+func putOff(rest []*update) {
 	last := slices.DeleteFunc(slices.Clone(rest), func(u *update) bool { return !u.last })
 	others := slices.DeleteFunc(rest, func(u *update) bool { return u.last })
 	copy(rest[len(others):], last)

@@ -7,6 +7,9 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/plgd-dev/go-coap/v3/message"
+
+	"github.com/lwm2msms/lwm2m-sms/internal/format/coapmsg"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/objects"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
@@ -91,8 +94,11 @@ func Values(catalog *objects.Catalog, path string, m *pb.CoapMessage) []*pb.Reso
 // marksPart reports whether an option says that the payload is only one block of
 // the body, as it may be for an operation with manual_blocks.
 func marksPart(o *pb.CoapOption) bool {
-	const block2, sizeBits = 23, 3 // RFC 7959 §2.2
-	return o.Number == block2 && unsigned(o.Value)>>sizeBits != 0
+	if o.Number != uint32(message.Block2) {
+		return false
+	}
+	block, _ := coapmsg.GetBlock(&message.Message{Options: message.Options{{ID: message.Block2, Value: o.Value}}}, message.Block2)
+	return block.Num > 0 || block.More || block.SZX > coapmsg.MaxSZX
 }
 
 // InEvent returns the CoAP message of an event, if it has one, and the path that was
