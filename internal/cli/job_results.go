@@ -13,7 +13,6 @@ import (
 	"github.com/lwm2msms/lwm2m-sms/internal/format/flat"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/payload"
 	"github.com/lwm2msms/lwm2m-sms/internal/format/sheet"
-	"github.com/lwm2msms/lwm2m-sms/internal/store"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
@@ -229,7 +228,7 @@ func jobFailure(job *pb.Job, needless int64) error {
 	if unsuccessful == 0 {
 		return nil
 	}
-	stopped, retryable := job.State == pb.JobState_JOB_STATE_STOPPED, !strings.HasSuffix(job.Detail, store.NoRetry)
+	stopped, retryable := job.State == pb.JobState_JOB_STATE_STOPPED, !job.CannotRetry
 	lines := []string{fmt.Sprintf("%d of %s did not succeed", unsuccessful, plural(int(c.Devices), "device"))}
 	if stopped {
 		lines[0] += "; the job stopped, since " + job.Detail + textIf(retryable, " (--max-failures)")
@@ -242,7 +241,7 @@ func jobFailure(job *pb.Job, needless int64) error {
 	}
 	switch {
 	case !retryable:
-		lines = append(lines, "check the devices, and start a job under a new name for those that still need it")
+		lines = append(lines, "it cannot be retried; check the devices, and start a job under a new name for those that still need it")
 	case stopped:
 		lines = append(lines, "with --include-cancelled, the retry also takes the devices that had no turn")
 	}

@@ -109,6 +109,7 @@ func TestWorkGoesOnWhicheverTableIsDamaged(t *testing.T) {
 				counts := status.Devices
 				same(t, "devices", counts.NeverHeard+counts.Well+counts.Absent+counts.Failing, 5)
 				same(t, "the job is done", jobNamed(t, r, "reboot").Done, true)
+				same(t, "the job cannot be retried", jobNamed(t, r, "reboot").CannotRetry, table == "jobs")
 				_, repeats := nonces.Count()
 				same(t, "repeated nonces", len(repeats), 0)
 				for _, meter := range meters {

@@ -12,9 +12,6 @@ import (
 
 // This file has the stand-ins of jobs' damaged records. Each keeps a job's counts the sum of its results.
 
-// NoRetry ends the detail of a job that is damaged or from a restored backup. The commands offer no retry of such a job.
-const NoRetry = "; it cannot be retried"
-
 // jobStandIn keeps the name, so that a repeated call does not run the job again.
 func (tx *Tx) jobStandIn(id int64) *record.Job {
 	var name sql.NullString
@@ -37,7 +34,7 @@ func (tx *Tx) jobStandIn(id int64) *record.Job {
 		Id: id, Due: tx.After(0), Started: counts.Devices, LeftOut: pb.Reason_REASON_RECORD_DAMAGED, Damaged: true, Removing: !name.Valid,
 		Api: &pb.Job{
 			Name: name.String, Spec: &pb.JobSpec{Operation: &pb.OperationSpec{}}, Counts: counts, CreateTime: tx.Timestamp(),
-			State: pb.JobState_JOB_STATE_STOPPED, Done: !name.Valid, Detail: "its record was damaged" + NoRetry,
+			State: pb.JobState_JOB_STATE_STOPPED, Done: !name.Valid, Detail: "its record was damaged", CannotRetry: true,
 		},
 	}
 }

@@ -165,7 +165,7 @@ func (r *Runner) Cancel(tx *store.Tx, job *record.Job) {
 	}
 	run := r.run(tx, job)
 	var detail string
-	if job.Restored || job.Damaged {
+	if job.Api.CannotRetry {
 		detail = job.Api.Detail // why it cannot be retried
 	}
 	run.halt(cancelled, pb.Reason_REASON_CANCELLED, detail)

@@ -9,17 +9,17 @@ import (
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
-const restoredDetail = "the store was restored from a backup, and the job may have gone on after the backup was made" + store.NoRetry
+const restoredDetail = "the store was restored from a backup, and the job may have gone on after the backup was made"
 
 // StopRestored stops each job of a restored backup whose operation is not safe to
 // repeat, and counts those that were running. Any of such a job's devices may have
 // had a turn or a retry since the backup was made, so none gets another.
 func (r *Runner) StopRestored(tx *store.Tx) (wereRunning int) {
 	store.EachRecord(tx.Jobs.Table, func(job *record.Job) {
-		if job.Removing || job.Restored || job.Damaged || r.operations.Repeatable(job.Api.Spec.Operation) {
+		if job.Removing || job.Api.CannotRetry || r.operations.Repeatable(job.Api.Spec.Operation) {
 			return
 		}
-		job.Restored = true
+		job.Restored, job.Api.CannotRetry = true, true
 		if api := job.Api; api.State != running {
 			api.Detail = strings.TrimPrefix(api.Detail+"; "+restoredDetail, "; ")
 			tx.Jobs.Put(job)

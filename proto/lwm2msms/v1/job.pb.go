@@ -285,7 +285,10 @@ type Job struct {
 	// When it was done.
 	EndTime *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
 	// The name of the bearer token that asked for it, if one did.
-	TokenName     string `protobuf:"bytes,9,opt,name=token_name,json=tokenName,proto3" json:"token_name,omitempty"`
+	TokenName string `protobuf:"bytes,9,opt,name=token_name,json=tokenName,proto3" json:"token_name,omitempty"`
+	// Whether RetryJob refuses it for good, since its record was damaged or comes
+	// from a restored backup. `detail` says which.
+	CannotRetry   bool `protobuf:"varint,10,opt,name=cannot_retry,json=cannotRetry,proto3" json:"cannot_retry,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -381,6 +384,13 @@ func (x *Job) GetTokenName() string {
 		return x.TokenName
 	}
 	return ""
+}
+
+func (x *Job) GetCannotRetry() bool {
+	if x != nil {
+		return x.CannotRetry
+	}
+	return false
 }
 
 // A job's counts. `devices` is the sum of `waiting`, `in_progress`, `succeeded`,
@@ -1678,7 +1688,7 @@ const file_lwm2msms_v1_job_proto_rawDesc = "" +
 	"\vDailyWindow\x12\x14\n" +
 	"\x05start\x18\x01 \x01(\tR\x05start\x12\x10\n" +
 	"\x03end\x18\x02 \x01(\tR\x03end\x12\x1b\n" +
-	"\ttime_zone\x18\x03 \x01(\tR\btimeZone\"\xdf\x02\n" +
+	"\ttime_zone\x18\x03 \x01(\tR\btimeZone\"\x82\x03\n" +
 	"\x03Job\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12(\n" +
 	"\x04spec\x18\x02 \x01(\v2\x14.lwm2msms.v1.JobSpecR\x04spec\x12+\n" +
@@ -1690,7 +1700,9 @@ const file_lwm2msms_v1_job_proto_rawDesc = "" +
 	"createTime\x125\n" +
 	"\bend_time\x18\b \x01(\v2\x1a.google.protobuf.TimestampR\aendTime\x12\x1d\n" +
 	"\n" +
-	"token_name\x18\t \x01(\tR\ttokenName\"\x9b\x03\n" +
+	"token_name\x18\t \x01(\tR\ttokenName\x12!\n" +
+	"\fcannot_retry\x18\n" +
+	" \x01(\bR\vcannotRetry\"\x9b\x03\n" +
 	"\tJobCounts\x12\x18\n" +
 	"\adevices\x18\x01 \x01(\x03R\adevices\x12\x18\n" +
 	"\awaiting\x18\x02 \x01(\x03R\awaiting\x12\x1f\n" +
