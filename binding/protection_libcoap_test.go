@@ -3,7 +3,6 @@ package binding_test
 import (
 	"context"
 	"fmt"
-	"net"
 	"os/exec"
 	"strconv"
 	"strings"
@@ -41,15 +40,10 @@ func TestDTLSClientWorksWithLibcoap(t *testing.T) {
 	for _, library := range []string{"openssl", "gnutls"} {
 		t.Run(library, func(t *testing.T) {
 			program := testenv.Program(t, "coap-server-"+library)
-			free, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
-			if err != nil {
-				t.Fatal(err)
-			}
-			address := free.LocalAddr().(*net.UDPAddr)
-			free.Close()
-			ctx, r, _ := behindDTLS(t, udp.Config{Server: address.String()})
 			// It serves DTLS on the port after the one that it is given.
-			server := exec.CommandContext(t.Context(), program, "-A", "127.0.0.1", "-p", strconv.Itoa(address.Port-1), "-k", string(testKey))
+			port := testenv.Ports(t, 2)
+			ctx, r, _ := behindDTLS(t, udp.Config{Server: fmt.Sprint("127.0.0.1:", port+1)})
+			server := exec.CommandContext(t.Context(), program, "-A", "127.0.0.1", "-p", strconv.Itoa(port), "-k", string(testKey))
 			r.Must(server.Start())
 			t.Cleanup(func() { _ = server.Wait() }) // It has been killed.
 

@@ -59,7 +59,7 @@ type world struct {
 
 func newWorld(t *testing.T) *world {
 	t.Parallel()
-	w := &world{t: t, network: sim.NewNetwork(sim.Config{}), udp: testenv.FreeUDP(t).String()}
+	w := &world{t: t, network: sim.NewNetwork(sim.Config{}), udp: testenv.Address(t)}
 	t.Cleanup(w.network.Close)
 	w.bearer = modemOn(t, w.network)
 	w.api = "unix://" + filepath.Join(t.TempDir(), "s")

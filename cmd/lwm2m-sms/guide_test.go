@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -104,12 +103,7 @@ func withFreePorts(t *testing.T, page string) string {
 	free := map[string]string{}
 	return regexp.MustCompile(`127\.0\.0\.1:[1-9]\d+`).ReplaceAllStringFunc(page, func(address string) string {
 		if free[address] == "" {
-			listener, err := net.Listen("tcp", "127.0.0.1:0")
-			if err != nil {
-				t.Fatal(err)
-			}
-			defer listener.Close()
-			free[address] = listener.Addr().String()
+			free[address] = testenv.Address(t)
 		}
 		return free[address]
 	})

@@ -133,7 +133,7 @@ func TestBridgeRegistersADeviceWithAPlainServer(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer server.Close()
-	port := freeUDPPort(t)
+	port := fmt.Sprint(testenv.Ports(t, 1))
 	daemon := u.serve("--bearer", "sim://?register", "--allow", "+1510555*", "--bridge", fmt.Sprintf("coap://%s?ports=%s-%[2]s", server.LocalAddr(), port))
 	datagram := make([]byte, 1500)
 	if err := server.SetReadDeadline(time.Now().Add(patience)); err != nil {
@@ -148,16 +148,6 @@ func TestBridgeRegistersADeviceWithAPlainServer(t *testing.T) {
 	daemon.succeeds()
 }
 
-func freeUDPPort(t *testing.T) string {
-	t.Helper()
-	conn, err := net.ListenPacket("udp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer conn.Close()
-	return fmt.Sprint(conn.LocalAddr().(*net.UDPAddr).Port)
-}
-
 // long takes several blocks, and no two of them are alike.
 var long = func() (text string) {
 	for i := range 300 {
@@ -168,7 +158,7 @@ var long = func() (text string) {
 
 func TestLibcoapServerBehindANumber(t *testing.T) {
 	t.Parallel()
-	u, port := newUser(t), freeUDPPort(t)
+	u, port := newUser(t), fmt.Sprint(testenv.Ports(t, 1))
 	libcoap := func(args ...string) string {
 		return u.spawn(exec.Command(testenv.Program(t, "coap-client-notls"), append(args, "-o", "-", "coap://127.0.0.1:"+port+"/example_data")...)).succeeds()
 	}

@@ -7,13 +7,14 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
 	"time"
+
+	"github.com/lwm2msms/lwm2m-sms/internal/freeport"
 )
 
 // kannelConfig keeps no log of messages, which would only slow Kannel.
@@ -50,13 +51,17 @@ max-pending-submits = %[6]d
 func (b *smppBench) kannel(r *run, s *sink, t *tally) (result throughput, err error) {
 	bearerbox, noBearerbox := peerProgram("bearerbox", "kannel")
 	smsbox, noSmsbox := peerProgram("smsbox", "kannel")
-	ports, noPorts := freePorts(3)
 	dir, err := os.MkdirTemp(r.dir, "")
-	if err := cmp.Or(noBearerbox, noSmsbox, noPorts, err); err != nil {
+	if err := cmp.Or(noBearerbox, noSmsbox, err); err != nil {
 		return result, err
 	}
+	port, release, err := freeport.Reserve(3)
+	if err != nil {
+		return result, err
+	}
+	defer release()
 	file := filepath.Join(dir, "kannel.conf")
-	config := fmt.Appendf(nil, kannelConfig, ports[0], ports[1], ports[2], s.port(), filepath.Join(dir, "store"), window)
+	config := fmt.Appendf(nil, kannelConfig, port, port+1, port+2, s.port(), filepath.Join(dir, "store"), window)
 	if err := os.WriteFile(file, config, 0o600); err != nil {
 		return result, err
 	}
@@ -70,7 +75,7 @@ func (b *smppBench) kannel(r *run, s *sink, t *tally) (result throughput, err er
 	defer core.kill()
 	statusSays := func(words string) func() bool {
 		return func() bool {
-			status, _ := get(core.ctx, client, fmt.Sprintf("http://127.0.0.1:%d/status.txt?password=bench", ports[0]))
+			status, _ := get(core.ctx, client, fmt.Sprintf("http://127.0.0.1:%d/status.txt?password=bench", port))
 			return strings.Contains(status, words)
 		}
 	}
@@ -87,7 +92,7 @@ func (b *smppBench) kannel(r *run, s *sink, t *tally) (result throughput, err er
 	}
 
 	sendsms := fmt.Sprintf("http://127.0.0.1:%d/cgi-bin/sendsms?username=bench&password=bench&from=4000&coding=1&text=%s&to=%%2B",
-		ports[2], url.QueryEscape(string(payload)))
+		port+2, url.QueryEscape(string(payload)))
 	begin, before := time.Now(), core.cpu()+box.cpu()
 	err = inParallel(box.ctx, callers, b.Messages, 1, func(ctx context.Context, i, _ int) error {
 		answer, err := get(ctx, client, sendsms+number(t.order[i]))
@@ -115,17 +120,4 @@ func get(ctx context.Context, client *http.Client, address string) (string, erro
 	defer answer.Body.Close()
 	body, err := io.ReadAll(answer.Body)
 	return string(body), err
-}
-
-// freePorts returns loopback ports that were free just now, since Kannel cannot choose its own.
-func freePorts(n int) (ports []int, err error) {
-	for range n {
-		l, err := net.Listen("tcp", "127.0.0.1:0")
-		if err != nil {
-			return nil, err
-		}
-		defer l.Close()
-		ports = append(ports, l.Addr().(*net.TCPAddr).Port)
-	}
-	return ports, nil
 }

@@ -39,19 +39,6 @@ connect-allow-ip = 127.0.0.1
 
 `
 
-func freePorts(t *testing.T, n int) (ports []string) {
-	for range n {
-		l, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer l.Close()
-		_, port, _ := net.SplitHostPort(l.Addr().String())
-		ports = append(ports, port)
-	}
-	return ports
-}
-
 func dial(t *testing.T, port string) (conn net.Conn) {
 	bearertest.Eventually(t, "Kannel to listen", func() bool {
 		var err error
@@ -70,10 +57,11 @@ func startKannel(t *testing.T) (string, net.Conn) {
 	}
 	_, groups, _ := strings.Cut(string(manual), "```ini\n")
 	groups, _, _ = strings.Cut(groups, "```")
-	p := freePorts(t, 5)
-	fill := strings.NewReplacer("13013", p[3], "8090", p[4], "SECRET", "0123456789abcdef", "delay = 10", "delay = 1").Replace
+	first := testenv.Ports(t, 5)
+	port := func(i int) string { return fmt.Sprint(first + i) }
+	fill := strings.NewReplacer("13013", port(3), "8090", port(4), "SECRET", "0123456789abcdef", "delay = 10", "delay = 1").Replace
 	file := filepath.Join(t.TempDir(), "kannel.conf")
-	if err := os.WriteFile(file, []byte(fmt.Sprintf(core, p[0], p[1], p[2])+fill(groups)), 0o600); err != nil {
+	if err := os.WriteFile(file, []byte(fmt.Sprintf(core, port(0), port(1), port(2))+fill(groups)), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	run := func(program string) {
@@ -91,9 +79,9 @@ func startKannel(t *testing.T) (string, net.Conn) {
 		})
 	}
 	run("/usr/sbin/bearerbox")
-	_ = dial(t, p[1]).Close()
+	_ = dial(t, port(1)).Close()
 	run("/usr/sbin/smsbox")
-	smsc := dial(t, p[2])
+	smsc := dial(t, port(2))
 	t.Cleanup(func() { _ = smsc.Close() })
 	return fill("kannel://lwm2m:PASSWORD@127.0.0.1:13013?source=%2B447700900001&backoff=20ms&secret=SECRET&listen=127.0.0.1:8090"), smsc
 }

@@ -56,7 +56,12 @@ func newWorld(t *testing.T, network sim.Config) *world {
 
 func newSerialWorld(t *testing.T, network sim.Config) *world {
 	r := rig.New(t, rig.Config{Network: network, Settings: func(s *settings.Settings) { s.Allow = []string{"*"} }})
-	return &world{r, t, testenv.FreeUDP(t), 1}
+	return &world{r, t, freeUDP(t, 1), 1}
+}
+
+// freeUDP reserves n ports, and returns the first.
+func freeUDP(t *testing.T, n int) *net.UDPAddr {
+	return &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1), Port: testenv.Ports(t, n)}
 }
 
 // startLog passes a bridge's log on, and tells whether it could bind the ports that it knew.
@@ -152,14 +157,14 @@ func (w *world) write(conn *net.UDPConn, m *message.Message) {
 }
 
 func libcoap(t *testing.T, name string) net.Addr {
-	address := testenv.FreeUDP(t)
+	address := freeUDP(t, 1)
 	testenv.Start(t, exec.Command(testenv.Program(t, name), "-A", "127.0.0.1", "-p", strconv.Itoa(address.Port)))
 	return address // the bridge retransmits until it is up
 }
 
 func TestProgramRegistersADeviceWithLibcoapsDirectory(t *testing.T) {
 	t.Parallel()
-	directory, port, dir := libcoap(t, "coap-rd-notls"), testenv.FreeUDP(t).Port, t.TempDir()
+	directory, port, dir := libcoap(t, "coap-rd-notls"), testenv.Ports(t, 1), t.TempDir()
 	api := "unix://" + filepath.Join(dir, "s")
 	// The command is the guide's, but for the server's address.
 	guide, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs/how-to/bridge-to-a-server.md"))

@@ -98,7 +98,7 @@ func TestRequestForADeviceThatLeftItsNumberIsRefused(t *testing.T) {
 	// Another test's child could hold a socket across a restart, and so move its port.
 	w := newSerialWorld(t, sim.Config{})
 	s := w.server()
-	w.ports = 20
+	w.port, w.ports = freeUDP(t, 20), 20
 	// The record is as the first release wrote it, with no owner.
 	w.Provision(&pb.Device{Endpoint: "a", Number: number})
 	w.Must(w.PutBridgePort(t.Context(), &record.BridgePort{Number: number, Port: int64(w.port.Port)}))
@@ -150,8 +150,11 @@ func TestRemovedDevicesPortIsFreed(t *testing.T) {
 
 func TestPortThatAnotherProgramHoldsIsPassedOver(t *testing.T) {
 	w := newWorld(t, sim.Config{})
-	s, holder := w.server(), w.socket()
-	w.port, w.ports = holder.LocalAddr().(*net.UDPAddr), 20
+	s := w.server()
+	w.port, w.ports = freeUDP(t, 20), 20
+	holder, err := net.ListenUDP("udp", w.port)
+	w.Must(err)
+	defer holder.Close()
 	const known = "+15105550103"
 	w.Must(w.PutBridgePort(t.Context(), &record.BridgePort{Number: known, Port: int64(w.port.Port)}))
 	w.bridge(s.conn.LocalAddr(), "")

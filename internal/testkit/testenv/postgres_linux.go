@@ -47,7 +47,7 @@ func StartPostgres(t testing.TB, settings ...string) *Postgres {
 // newPostgres returns a server with an address, and a directory that holds only the file "password".
 func newPostgres(t testing.TB, bin string, settings []string) *Postgres {
 	t.Helper()
-	p := &Postgres{t: t, bin: bin, settings: settings}
+	p := &Postgres{t: t, bin: bin, settings: settings, Address: Address(t)}
 	var err error
 	p.dir, err = os.MkdirTemp("", "postgres") // another user cannot enter t.TempDir
 	p.must(err)
@@ -63,10 +63,6 @@ func newPostgres(t testing.TB, bin string, settings []string) *Postgres {
 		p.must(os.Chown(p.dir, uid, gid))
 		p.must(os.Chown(password, uid, gid))
 	}
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	p.must(err)
-	p.Address = l.Addr().String()
-	p.must(l.Close())
 	t.Cleanup(p.Crash)
 	return p
 }

@@ -1,11 +1,12 @@
 package testenv
 
 import (
-	"net"
 	"os/exec"
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/lwm2msms/lwm2m-sms/internal/freeport"
 )
 
 // Start runs a program until the test ends or kill is called. Output that the
@@ -39,13 +40,19 @@ func Await(t testing.TB, what string, so func() bool) {
 	}
 }
 
-// FreeUDP returns a loopback address that nothing listens on just now.
-func FreeUDP(t testing.TB) *net.UDPAddr {
+// Ports reserves n consecutive loopback ports until the test ends, and returns the first.
+func Ports(t testing.TB, n int) int {
 	t.Helper()
-	conn, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	first, release, err := freeport.Reserve(n)
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer conn.Close()
-	return conn.LocalAddr().(*net.UDPAddr)
+	t.Cleanup(release)
+	return first
+}
+
+// Address reserves a loopback address until the test ends.
+func Address(t testing.TB) string {
+	t.Helper()
+	return freeport.Address(Ports(t, 1))
 }

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/lwm2msms/lwm2m-sms/codec/sms"
+	"github.com/lwm2msms/lwm2m-sms/internal/freeport"
 	"github.com/lwm2msms/lwm2m-sms/modem"
 	"github.com/lwm2msms/lwm2m-sms/modem/internal/webhook"
 	"github.com/lwm2msms/lwm2m-sms/modem/sim"
@@ -58,6 +59,7 @@ type Server struct {
 	secret   string
 	// webhook is the HOST:PORT at which the bearer is to listen.
 	webhook      string
+	releasePort  func()
 	http         *http.Server
 	network      *sim.Network
 	station      *sim.Station
@@ -97,14 +99,14 @@ func Listen(network *sim.Network, c Config) (*Server, error) {
 		return nil, err
 	}
 	c.Address = listener.Addr().String()
-	free, err := loopback("")
+	port, release, err := freeport.Reserve(1)
 	if err != nil {
 		_ = listener.Close()
 		return nil, err
 	}
-	s.config, s.webhook = c, free.Addr().String()
-	_ = free.Close()
+	s.config, s.webhook, s.releasePort = c, freeport.Address(port), release
 	if s.station, err = network.Attach(c.Number, sim.Handler{Deliver: s.deliver, Report: s.report}); err != nil {
+		release()
 		_ = listener.Close()
 		return nil, err
 	}
@@ -183,6 +185,7 @@ func (s *Server) Close() error {
 	err := s.http.Close()
 	s.Cut()
 	s.wg.Wait()
+	s.releasePort()
 	return err
 }
 

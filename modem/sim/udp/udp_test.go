@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"net"
 	"os/exec"
 	"strings"
 	"testing"
@@ -77,18 +76,13 @@ func TestLibcoapClientWritesAndReadsADeviceBlockwise(t *testing.T) {
 
 func TestDeviceWritesAndReadsLibcoapServerBlockwise(t *testing.T) {
 	program := testenv.Program(t, "coap-server-notls")
-	free, err := net.ListenPacket("udp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	address := free.LocalAddr().(*net.UDPAddr)
-	free.Close()
-	server := exec.Command(program, "-A", "127.0.0.1", "-p", fmt.Sprint(address.Port))
+	port := testenv.Ports(t, 1)
+	server := exec.Command(program, "-A", "127.0.0.1", "-p", fmt.Sprint(port))
 	if err := server.Start(); err != nil {
 		t.Fatal(err)
 	}
 	defer func() { _ = server.Process.Kill(); _ = server.Wait() }()
-	_, d := pair(t, Config{Server: address.String()}, device.Config{Encoding: coapsms.Base64, Framing: device.WAPPush, Timeout: time.Second})
+	_, d := pair(t, Config{Server: fmt.Sprint("127.0.0.1:", port)}, device.Config{Encoding: coapsms.Base64, Framing: device.WAPPush, Timeout: time.Second})
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 	m := &message.Message{Code: codes.GET}
