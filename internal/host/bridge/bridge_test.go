@@ -243,10 +243,24 @@ func TestPortStaysAndHearsOnlyTheServer(t *testing.T) {
 	}
 }
 
+// printout keeps what a program prints, and interrupts it at a last word, if there is one.
+type printout struct {
+	cmd        *exec.Cmd
+	text, last string
+}
+
+func (p *printout) Write(b []byte) (int, error) {
+	p.text += string(b)
+	if p.last != "" && strings.HasSuffix(p.text, p.last) {
+		_ = p.cmd.Process.Signal(os.Interrupt) // it may have ended
+	}
+	return len(b), nil
+}
+
 // client runs libcoap's client as the server, behind a relay that loses the
-// first few datagrams from the bridge. It returns what the client printed, and
-// how many requests it sent.
-func (w *world) client(lose int, path string, args ...string) (string, int) {
+// first few datagrams from the bridge, until it ends or prints last. It returns
+// what the client printed, and how many requests it sent.
+func (w *world) client(lose int, last, path string, args ...string) (string, int) {
 	program := testenv.Program(w.t, "coap-client-notls")
 	w.Must(w.PutBridgePort(w.t.Context(), &record.BridgePort{Number: number, Port: int64(w.port.Port)}))
 	relay := w.socket()
@@ -277,10 +291,10 @@ func (w *world) client(lose int, path string, args ...string) (string, int) {
 	})
 	// Each run has a token of its own, since a run may end without its last ACK.
 	cmd := exec.Command(program, append(args, "-T", rand.Text()[:6], fmt.Sprintf("coap://%s%s", relay.LocalAddr(), path))...)
-	cmd.Stderr = w.t.Output()
-	out, err := cmd.Output()
-	w.Must(err)
-	return strings.TrimSpace(string(out)), int(requests.Load())
+	out := &printout{cmd: cmd, last: last}
+	cmd.Stdout, cmd.Stderr = out, w.t.Output()
+	w.Must(cmd.Run())
+	return strings.TrimSpace(out.text), int(requests.Load())
 }
 
 func TestLibcoapWritesReadsAndObservesADevice(t *testing.T) {
@@ -289,15 +303,15 @@ func TestLibcoapWritesReadsAndObservesADevice(t *testing.T) {
 		time.AfterFunc(200*time.Millisecond, func() { d.Set(path, "changed") })
 	}})
 	body := strings.Repeat("0123456789", 250)
-	w.client(0, "/3/0/15", "-m", "put", "-b", "256", "-e", body)
+	w.client(0, "", "/3/0/15", "-m", "put", "-b", "256", "-e", body)
 	if got, _ := d.Get("/3/0/15"); got != body {
 		t.Errorf("the device has %d bytes", len(got))
 	}
 	// libcoap 4.3.1 takes blocks in a separate response only after a NON or an Observe.
-	if got, _ := w.client(0, "/3/0/15", "-N"); got != body {
+	if got, _ := w.client(0, "", "/3/0/15", "-N"); got != body {
 		t.Errorf("read %d bytes", len(got))
 	}
-	if got, _ := w.client(0, "/3/0/9", "-s", "5"); got != "100changed" {
+	if got, _ := w.client(0, "changed", "/3/0/9", "-s", "60"); got != "100changed" {
 		t.Errorf("observed %q", got)
 	}
 }
@@ -307,7 +321,7 @@ func TestRetransmissionsAcrossASlowLinkCostOneSMSEachWay(t *testing.T) {
 	lostACKs, delay := testenv.Scale(1, 2), time.Duration(testenv.Scale(4, 20))*time.Second
 	w := newWorld(t, sim.Config{Delay: delay})
 	w.device(device.Config{Number: number})
-	got, requests := w.client(lostACKs, "/3/0/0")
+	got, requests := w.client(lostACKs, "", "/3/0/0")
 	if out, in := w.Network.Count(rig.Number, number), w.Network.Count(number, rig.Number); got != "Example Meters" || requests <= lostACKs || out != 1 || in != 1 {
 		t.Fatalf("got %q after %d transmissions, for %d SMS out and %d in", got, requests, out, in)
 	}

@@ -127,7 +127,8 @@ func TestRequestForADeviceThatLeftItsNumberIsRefused(t *testing.T) {
 }
 
 func TestRemovedDevicesPortIsFreed(t *testing.T) {
-	w := newWorld(t, sim.Config{})
+	// Another test's child could hold a's socket while the bridge opens the port for b.
+	w := newSerialWorld(t, sim.Config{})
 	s := w.server()
 	w.bridge(s.conn.LocalAddr(), "")
 	s.register("a", number)
@@ -142,6 +143,7 @@ func TestRemovedDevicesPortIsFreed(t *testing.T) {
 		return
 	}
 	w.remove("b")
+	t.Parallel()
 	testenv.Await(t, "the socket to close", func() bool {
 		conn, err := net.ListenUDP("udp", w.port)
 		return err == nil && conn.Close() == nil
@@ -149,7 +151,8 @@ func TestRemovedDevicesPortIsFreed(t *testing.T) {
 }
 
 func TestPortThatAnotherProgramHoldsIsPassedOver(t *testing.T) {
-	w := newWorld(t, sim.Config{})
+	// Another test's child could hold the socket that showed the first port to be free.
+	w := newSerialWorld(t, sim.Config{})
 	s := w.server()
 	w.port, w.ports = freeUDP(t, 20), 20
 	holder, err := net.ListenUDP("udp", w.port)
