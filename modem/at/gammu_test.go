@@ -16,19 +16,21 @@ import (
 	"github.com/lwm2msms/lwm2m-sms/modem/sim/atmodem"
 )
 
-func TestExchangesMessagesWithGammu(t *testing.T) {
+const gammusNumber, gammusText = "+447700900002", "Grüße {5€}"
+
+// besideGammu returns our bearer, another modem on its network, and a function that runs gammu on that modem.
+func besideGammu(t *testing.T) (*bearertest.Running, *atmodem.Modem, func(args ...string) string) {
 	t.Parallel()
 	program := testenv.Program(t, "gammu")
-	const theirNumber, text = "+447700900002", "Grüße {5€}"
 	network, _ := bearertest.Network(t)
 	ours := bearertest.Start(t, Open, onPTY(t, newModem(t, network, atmodem.Config{})), nil).Await(t, modem.Ready)
-	theirs := must(atmodem.New(network, theirNumber, atmodem.Config{Slots: 5}))
-	defer theirs.Close()
+	theirs := must(atmodem.New(network, gammusNumber, atmodem.Config{Slots: 5}))
+	t.Cleanup(theirs.Close)
 	config := filepath.Join(t.TempDir(), "gammurc")
 	if err := os.WriteFile(config, []byte("[gammu]\nconnection = at\ndevice = "+must(theirs.ServePTY(""))+"\n"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	gammu := func(args ...string) string {
+	return ours, theirs, func(args ...string) string {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 		defer cancel()
 		command := exec.CommandContext(ctx, program, append([]string{"-c", config}, args...)...)
@@ -39,17 +41,29 @@ func TestExchangesMessagesWithGammu(t *testing.T) {
 		}
 		return string(output)
 	}
+}
 
-	gammu("sendsms", "TEXT", bearertest.Own, "-text", text)
+func TestExchangesMessagesWithGammu(t *testing.T) {
+	t.Parallel()
+	t.Run("in", receivesFromGammu)
+	t.Run("out", sendsToGammu)
+}
+
+func receivesFromGammu(t *testing.T) {
+	ours, _, gammu := besideGammu(t)
+	gammu("sendsms", "TEXT", bearertest.Own, "-text", gammusText)
 	in := bearertest.Next(t, ours.Inbound)
-	if got, _ := in.Part.Text(); got != text || in.From != theirNumber {
+	if got, _ := in.Part.Text(); got != gammusText || in.From != gammusNumber {
 		t.Errorf("received %q from %s", got, in.From)
 	}
+}
 
-	texts := []string{text, "Привет"}
+func sendsToGammu(t *testing.T) {
+	ours, theirs, gammu := besideGammu(t)
+	texts := []string{gammusText, "Привет"}
 	for _, s := range texts {
 		alphabet, data := sms.EncodeText(s)
-		ours.MustSend(t, modem.Outbound{To: theirNumber, Part: sms.Part{DCS: sms.DCS(alphabet, sms.NoClass), Data: data}})
+		ours.MustSend(t, modem.Outbound{To: gammusNumber, Part: sms.Part{DCS: sms.DCS(alphabet, sms.NoClass), Data: data}})
 	}
 	bearertest.Eventually(t, "the messages", func() bool { return theirs.Stats().Stored == len(texts) })
 	listing := gammu("getallsms")
