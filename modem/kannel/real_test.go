@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
+	"net/http"
 	"net/url"
 	"os"
 	"os/exec"
@@ -25,7 +27,7 @@ import (
 const core = `group = core
 admin-port = %s
 admin-interface = 127.0.0.1
-admin-password = unused
+admin-password = admin
 smsbox-port = %s
 smsbox-interface = 127.0.0.1
 dlr-storage = internal
@@ -46,6 +48,17 @@ func dial(t *testing.T, port string) (conn net.Conn) {
 		return err == nil
 	})
 	return conn
+}
+
+// status returns bearerbox's status page, or "" while there is none.
+func status(port string) string {
+	response, err := http.Get("http://127.0.0.1:" + port + "/status.txt?password=admin")
+	if err != nil {
+		return ""
+	}
+	defer response.Body.Close()
+	page, _ := io.ReadAll(response.Body)
+	return string(page)
 }
 
 // startKannel runs Kannel with the manual's configuration, and returns the
@@ -79,8 +92,17 @@ func startKannel(t *testing.T) (string, net.Conn) {
 		})
 	}
 	run("/usr/sbin/bearerbox")
-	_ = dial(t, port(1)).Close()
+	// bearerbox lists this connection as an smsbox until it has hung up.
+	box := dial(t, port(1)).(*net.TCPConn)
+	_ = box.SetDeadline(time.Now().Add(bearertest.Patience))
+	_ = box.CloseWrite()
+	_, err = io.Copy(io.Discard, box)
+	if err := errors.Join(err, box.Close()); err != nil {
+		t.Fatal(err)
+	}
 	run("/usr/sbin/smsbox")
+	// smsbox opens its port early, and crashes on a message that comes before it has joined bearerbox.
+	bearertest.Eventually(t, "smsbox", func() bool { return strings.Contains(status(port(0)), "smsbox:") })
 	smsc := dial(t, port(2))
 	t.Cleanup(func() { _ = smsc.Close() })
 	return fill("kannel://lwm2m:PASSWORD@127.0.0.1:13013?source=%2B447700900001&backoff=20ms&secret=SECRET&listen=127.0.0.1:8090"), smsc
