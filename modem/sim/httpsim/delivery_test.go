@@ -116,6 +116,8 @@ func TestRefusalOfTheAccountInAReportTakesTheBearerDown(t *testing.T) {
 		"kannel": "report?id=1&status=16&answer=NACK/0x0000000a/Invalid",
 	} {
 		h := hook(t, provider, "")
+		// A probe that succeeds would bring the bearer back within a second.
+		h.network.SetOff(bearertest.Own, true)
 		h.call(t, call)
 		h.Await(t, modem.Down)
 	}
