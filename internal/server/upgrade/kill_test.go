@@ -55,13 +55,19 @@ func killUpgrades(t *testing.T, oldStore func() string) {
 		location := oldStore()
 		old := database{t, location}
 		old.addDevices()
-		const census = "SELECT (SELECT COUNT(*) FROM devices) || ' ' || (SELECT COUNT(*) FROM keyrings) || ' ' || (SELECT COUNT(*) FROM operations WHERE id <= %s)"
-		counting := fmt.Sprintf(census, old.ask("SELECT MAX(id) FROM operations"))
-		before := old.ask(counting)
+		const census = "SELECT (SELECT COUNT(*) FROM devices) || ' ' || (SELECT COUNT(*) FROM keyrings) || ' ' || (SELECT COUNT(*) FROM operations WHERE %s)"
+		counting := fmt.Sprintf(census, "id <= "+old.ask("SELECT MAX(id) FROM operations"))
+		countingOpen := fmt.Sprintf(census, "id IN ("+old.ask("SELECT string_agg(CAST(id AS TEXT), ',') FROM operations WHERE state < 4")+")")
+		before, beforeOpen := old.ask(counting), old.ask(countingOpen)
+		var started bool
 		if kill == 0 {
-			whole = serveUntil(t, location, time.Hour)
+			whole, started = serveUntil(t, location, time.Hour)
 		} else {
-			serveUntil(t, location, whole*time.Duration(kill)/time.Duration(kills+1))
+			_, started = serveUntil(t, location, whole*time.Duration(kill)/time.Duration(kills+1))
+		}
+		if started {
+			// Until the kill arrived, retention was removing the operations that ended in the fixture's day.
+			counting, before = countingOpen, beforeOpen
 		}
 		left[old.progress()]++
 		old.finishUpgrade()
@@ -78,8 +84,8 @@ func fixtureKey() []byte {
 	return c.KeyEncryptionKey
 }
 
-// serveUntil runs the program, and kills it after a time or once it has started. It returns how long it ran.
-func serveUntil(t *testing.T, location string, limit time.Duration) time.Duration {
+// serveUntil runs the program, and kills it after a time or once it has started. It returns how long it ran, and whether it started.
+func serveUntil(t *testing.T, location string, limit time.Duration) (ran time.Duration, started bool) {
 	cmd := exec.Command(testenv.Binary(t), "serve", "--bearer", "sim://", "--listen", "127.0.0.1:0", "--store", location)
 	cmd.Env = []string{"HOME=" + t.TempDir(), "LWM2M_SMS_KEY_ENCRYPTION_KEY=" + hex.EncodeToString(fixtureKey())}
 	log, err := cmd.StderrPipe()
@@ -90,13 +96,14 @@ func serveUntil(t *testing.T, location string, limit time.Duration) time.Duratio
 	var said strings.Builder
 	for lines := bufio.NewScanner(io.TeeReader(log, &said)); lines.Scan(); {
 		if strings.Contains(lines.Text(), "started") {
+			started = true
 			_ = cmd.Process.Kill()
 		}
 	}
 	if err := cmd.Wait(); !strings.Contains(fmt.Sprint(err), "killed") {
 		t.Fatalf("the program ended by itself (%v): %s", err, &said)
 	}
-	return time.Since(begin)
+	return time.Since(begin), started
 }
 
 // database is a store as another program sees it.
