@@ -106,7 +106,7 @@ func TestInstancesOnPostgres(t *testing.T) {
 func TestInstanceWithoutItsLeaseSendsNoFurtherPart(t *testing.T) {
 	const lease = time.Second
 	postgres := testenv.StartPostgres(t, "fsync=off")
-	r := rig.New(t, rig.Config{Store: fmt.Sprint(postgres.NewStore(), "&lease=", lease)})
+	r := rig.New(t, rig.Config{Store: fmt.Sprint(postgres.NewStore(), "&lease=", lease), DialStore: testenv.DialPatientPostgres})
 	attach(t, r, farNumber)
 	lapsed := make(chan struct{})
 	r.Network.Tap(func(sim.Message) { <-lapsed })

@@ -10,7 +10,7 @@ import (
 )
 
 func testOthersCommitDropsOnlyWhatItChanged(t *testing.T, url string) {
-	a, b := open(t, url, ""), open(t, url, "")
+	a, b := open(t, url+quiet, ""), open(t, url+quiet, "")
 	put := func(name string, event int64) func(*Tx) error {
 		return func(tx *Tx) error {
 			tx.Consumers.Put(&record.Consumer{Name: name, Event: event})

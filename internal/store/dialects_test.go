@@ -204,7 +204,7 @@ func testLapsedInstanceSeesACopy(t *testing.T, url string) {
 	source := open(t, path, "")
 	must(t, source.Update(emit))
 	must(t, source.Close())
-	paused := open(t, url, "")
+	paused := open(t, url+quiet, "")
 	execute(t, url, "UPDATE lwm2m_sms_instances SET lease = '-1 h'")
 	_, err := Copy(t.Context(), path, url)
 	must(t, err)

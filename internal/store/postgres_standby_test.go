@@ -53,7 +53,7 @@ func testStoppedStandby(t *testing.T, endWait func(*testenv.Postgres)) {
 	url := primary.NewStore()
 	standby := primary.StartStandby()
 	url = primary.WithHost(url, standby) + "&lease=2s"
-	s, other := open(t, url, ""), open(t, url, "")
+	s, other := openPatient(t, url), openPatient(t, url)
 	must(t, s.Update(emit))
 	must(t, other.Update(emit))
 	for range readers {
@@ -108,7 +108,7 @@ func TestStoppedStandbyIsNamed(t *testing.T) {
 	primary := testenv.StartPostgres(t, "fsync=off")
 	url := primary.NewStore() + "&lease=2s"
 	standby := primary.StartStandby()
-	s := open(t, url, "")
+	s := openPatient(t, url)
 	refuses(t, strings.Replace(url, primary.Address, standby.Address, 1), "", "it is a standby")
 
 	standby.Crash()

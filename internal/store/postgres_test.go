@@ -4,6 +4,7 @@ package store
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -84,6 +85,18 @@ func TestPostgres(t *testing.T) {
 		}
 	})
 }
+
+// openPatient is open for a test with a short lease, in which a stall must not end a transaction.
+func openPatient(t *testing.T, url string) *Store {
+	t.Helper()
+	s, err := Open(WithDialer(t.Context(), testenv.DialPatientPostgres), url, nil)
+	must(t, err)
+	t.Cleanup(func() { _ = s.Close() })
+	return s
+}
+
+// quiet is a lease so long that an instance writes nothing of its own during a test.
+const quiet = "&lease=1h"
 
 func lastEvent(t *testing.T, s *Store, want int) {
 	t.Helper()
@@ -177,8 +190,22 @@ func testCommitWakesOtherInstances(t *testing.T, url string) {
 }
 
 func testStalledWriterIsThrownOut(t *testing.T, url string) {
-	a, b := open(t, url+"&lease=2s", ""), open(t, url, "")
-	err := a.Update(func(tx *Tx) error {
+	// Only the connection of the stalled transaction has the store's own time-out.
+	var strict atomic.Bool
+	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
+		if strict.Load() {
+			return new(net.Dialer).DialContext(ctx, network, address)
+		}
+		return testenv.DialPatientPostgres(ctx, network, address)
+	}
+	a, err := Open(WithDialer(t.Context(), dial), url+"&lease=2s&application_name=stalling", nil)
+	must(t, err)
+	defer a.Close()
+	b := open(t, url, "")
+	strict.Store(true)
+	execute(t, url, "SELECT pg_terminate_backend(pid, 60000) FROM pg_stat_activity WHERE application_name = 'stalling'")
+	err = a.Update(func(tx *Tx) error {
+		strict.Store(false)
 		tx.Emit(&pb.Event{Endpoint: "stalled"})
 		tx.Events.After(0, 1)
 		return b.Update(emit)
@@ -191,7 +218,7 @@ func testStalledWriterIsThrownOut(t *testing.T, url string) {
 }
 
 func testWriterStalledInAPipelineIsEnded(t *testing.T, url string) {
-	s := open(t, url+"&lease=2s", "")
+	s := openPatient(t, url+"&lease=2s")
 	conn, err := s.shared.dial(t.Context())
 	must(t, err)
 	defer hangUp(conn)
@@ -270,7 +297,7 @@ func newRelay(t *testing.T, url string) (*relay, string) {
 
 func testLostCommitIsFoundOut(t *testing.T, url string) {
 	r, relayed := newRelay(t, url)
-	s := open(t, relayed, "")
+	s := open(t, relayed+quiet, "")
 	id, hooks := s.Instance(), 0
 	update := func(tx *Tx) error {
 		tx.OnCommit(func() { hooks++ })
@@ -290,7 +317,7 @@ func testLostCommitIsFoundOut(t *testing.T, url string) {
 
 func testCutOffInstanceLosesItsLeaseAndID(t *testing.T, url string) {
 	r, relayed := newRelay(t, url)
-	s, other := open(t, relayed+"&lease=2s", ""), open(t, url, "")
+	s, other := openPatient(t, relayed+"&lease=2s"), open(t, url, "")
 	awaitExpulsion := func(id string) {
 		for !slices.Contains(expel(t, other), id) {
 			time.Sleep(20 * time.Millisecond)
@@ -402,13 +429,13 @@ func lapses(t *testing.T, s *Store, refusal string) {
 }
 
 func testInstanceWithoutTheKeyLapses(t *testing.T, url string) {
-	s := open(t, url+"&lease=2s", "")
+	s := openPatient(t, url+"&lease=2s")
 	open(t, url, "0123456789abcdef")
 	lapses(t, s, "no key-encryption key was given")
 }
 
 func testInstanceOfAnOlderFormatLapses(t *testing.T, url string) {
-	s := open(t, url+"&lease=2s", "")
+	s := openPatient(t, url+"&lease=2s")
 	execute(t, url, "UPDATE lwm2m_sms_version SET version_id = 99")
 	lapses(t, s, "format version 99")
 }
