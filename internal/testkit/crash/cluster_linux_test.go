@@ -3,6 +3,7 @@ package crash
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"os/exec"
@@ -15,10 +16,12 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/lwm2msms/lwm2m-sms/codec/sms"
+	"github.com/lwm2msms/lwm2m-sms/internal/host/hostloop"
 	"github.com/lwm2msms/lwm2m-sms/internal/testkit/rig"
 	"github.com/lwm2msms/lwm2m-sms/internal/testkit/testenv"
 	"github.com/lwm2msms/lwm2m-sms/modem"
@@ -176,6 +179,9 @@ func (c *cluster) interrupt(i int, signal syscall.Signal) {
 	c.mu.Lock()
 	c.strike = func(from, text string) bool {
 		if from == modemNumber(i) && process.Signal(signal) == nil {
+			// Its threads run on until one of them has taken the signal.
+			for errors.Is(unix.Waitid(unix.P_PID, process.Pid, new(unix.Siginfo), unix.WSTOPPED|unix.WEXITED|unix.WNOWAIT, nil), unix.EINTR) {
+			}
 			caught = text
 		}
 		return caught != ""
@@ -210,6 +216,17 @@ func TestThreeInstancesOutliveAKillAStallAndARestartOfPostgres(t *testing.T) {
 	c.finish(2 * rounds)
 }
 
+// provision repeats its call as a host does, since PostgreSQL ends a transaction that stalls for half a lease.
+func (g *gateway) provision(d *pb.Device) {
+	g.t.Helper()
+	ctx, cancel := context.WithTimeout(g.t.Context(), time.Minute)
+	defer cancel()
+	_, err := hostloop.Retry(ctx, func() (*pb.PutDevicesResponse, error) {
+		return g.PutDevices(ctx, &pb.PutDevicesRequest{Devices: []*pb.Device{d}})
+	})
+	must(g.t, err)
+}
+
 // load starts the consumers, the callers and their devices.
 func (c *cluster) load() {
 	t := c.t
@@ -225,10 +242,7 @@ func (c *cluster) load() {
 		meter, err := device.Start(first.network, device.Config{Endpoint: endpoint, Number: number, Server: modemNumber(i)})
 		must(t, err)
 		t.Cleanup(meter.Close)
-		_, err = first.PutDevices(t.Context(), &pb.PutDevicesRequest{
-			Devices: []*pb.Device{{Endpoint: endpoint, Number: number, Bearers: []string{fmt.Sprint("m", i%instances)}}},
-		})
-		must(t, err)
+		first.provision(&pb.Device{Endpoint: endpoint, Number: number, Bearers: []string{fmt.Sprint("m", i%instances)}})
 		phone, err := first.network.Attach(fmt.Sprint("+1510557000", i), sim.Handler{})
 		must(t, err)
 		c.traffic.Go(func() { c.call(i, phone) })

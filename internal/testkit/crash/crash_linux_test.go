@@ -58,7 +58,8 @@ func must(t *testing.T, err error) {
 func newGateway(t *testing.T, storeDir string, c atmodem.Config) *gateway {
 	network := sim.NewNetwork(sim.Config{})
 	t.Cleanup(network.Close)
-	return attachGateway(t, network, gatewayNumber, "", filepath.Join(storeDir, "store.db"), c)
+	// The bearer's pause after a message that the store refuses begins at retry, and doubles.
+	return attachGateway(t, network, gatewayNumber, "?retry=50ms", filepath.Join(storeDir, "store.db"), c)
 }
 
 // attachGateway starts a gateway whose bearer's URL ends in parameters.
@@ -278,10 +279,11 @@ func TestFullDiskRefusesWorkKeepsTheModemsMessagesAndRecovers(t *testing.T) {
 	if err := submit(); !strings.Contains(fmt.Sprint(err), "Unavailable") || !strings.Contains(fmt.Sprint(err), "disk is full") {
 		t.Fatalf("got %v", err)
 	}
-	commands := g.modem.Stats().Commands
 	for i := range 3 {
 		sendText(t, phone, fmt.Sprint("in ", i), 0)
 	}
+	g.until("the modem holds them all", func(*pb.GetStatusResponse) bool { return g.modem.Stats().Stored == 3 })
+	commands := g.modem.Stats().Commands
 	g.until("the modem has been read", func(s *pb.GetStatusResponse) bool {
 		return g.modem.Stats().Commands > commands+3 && strings.Contains(s.StoreError, "disk is full")
 	})

@@ -22,11 +22,10 @@ func (c *cluster) readSecured(i int) {
 	meter, err := device.Start(first.network, device.Config{Endpoint: endpoint, Number: number, Server: modemNumber(i), Security: own})
 	must(c.t, err)
 	c.t.Cleanup(meter.Close)
-	_, err = first.PutDevices(c.t.Context(), &pb.PutDevicesRequest{Devices: []*pb.Device{{
+	first.provision(&pb.Device{
 		Endpoint: endpoint, Number: number, Bearers: []string{fmt.Sprint("m", i)},
 		Security: &pb.Security{Mode: &pb.Security_Oscore{Oscore: &pb.Oscore{MasterSecret: key, RecipientId: []byte{7}}}},
-	}}})
-	must(c.t, err)
+	})
 	c.traffic.Go(func() {
 		for n := 0; !c.stop.Load() && c.t.Context().Err() == nil; n++ {
 			text := fmt.Sprint("secured ", n, " ", i)
