@@ -10,12 +10,12 @@ import (
 	"sync"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/lwm2msms/lwm2m-sms/internal/daemon/simrun"
 	"github.com/lwm2msms/lwm2m-sms/internal/testkit/testenv"
 	"github.com/lwm2msms/lwm2m-sms/modem/sim"
 	"github.com/lwm2msms/lwm2m-sms/modem/sim/device"
+	"github.com/lwm2msms/lwm2m-sms/plugin"
 )
 
 // nodeName is each host's name as a node of a cluster.
@@ -63,7 +63,7 @@ func newWorld(t *testing.T) *world {
 	t.Cleanup(w.network.Close)
 	w.bearer = modemOn(t, w.network)
 	w.api = "unix://" + filepath.Join(t.TempDir(), "s")
-	w.flags = append([]string{"--listen", w.api, "--bearer", w.bearer, "--store", filepath.Join(t.TempDir(), "store.db")}, storyFlags...)
+	w.flags = append([]string{"--listen", w.api, "--bearer", w.bearer, "--store", filepath.Join(t.TempDir(), "store.db")}, testFlags...)
 	return w
 }
 
@@ -91,8 +91,12 @@ func (w *world) play(host func() *exec.Cmd) (last *transcript) {
 
 	link, err := device.DialUDP(w.udp)
 	check(w.t, err)
-	w.device(device.Config{Endpoint: tracker, Number: trackerNumber, Binding: "UQ", IP: link, AwakeTime: time.Second})
+	sleeper := w.device(device.Config{Endpoint: tracker, Number: trackerNumber, Binding: "UQ", IP: link})
 	out.await(`tracker-1 /3/0/0 is "Example Meters", 0 SMS`)
+	gateway, err := plugin.Dial(w.t.Context(), plugin.DialConfig{Address: w.api, Host: nodeName})
+	check(w.t, err)
+	defer gateway.Close()
+	check(w.t, putToSleep(w.t.Context(), sleeper, gateway))
 	out.await("tracker-1 was woken: REASON_HEARD, 1 SMS")
 	out.await(`tracker-1 /3/0/9 is "100", 0 SMS`)
 

@@ -14,7 +14,7 @@ import (
 
 // storyNetwork is the simulator. Its second meter is off until 2 seconds after the first SMS to it,
 // and the SMSC says so in an interim report.
-const storyNetwork = "sim://?register&devices=2&off_devices=0.5&off_first=2s&report_pending&report_delay=500ms&awake=1s"
+const storyNetwork = "sim://?register&devices=2&off_devices=0.5&off_first=2s&report_pending&report_delay=500ms&awake=3s"
 
 // The simulator's devices: two meters that have only SMS, and a tracker on UDP that sleeps.
 const (
@@ -24,7 +24,7 @@ const (
 )
 
 // storyFlags make the gateway take the tracker for asleep a little after it is.
-var storyFlags = []string{"--allow", "+1510555*", "--awake-time", "2s", "--log-level", "warn"}
+var storyFlags = []string{"--allow", "+1510555*", "--awake-time", "4s", "--log-level", "warn"}
 
 func (s *server) story(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Minute)

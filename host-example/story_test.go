@@ -20,9 +20,11 @@ import (
 	"github.com/lwm2msms/lwm2m-sms/modem/sim"
 	"github.com/lwm2msms/lwm2m-sms/modem/sim/atmodem"
 	"github.com/lwm2msms/lwm2m-sms/modem/sim/cimdsim"
+	"github.com/lwm2msms/lwm2m-sms/modem/sim/device"
 	"github.com/lwm2msms/lwm2m-sms/modem/sim/httpsim"
 	"github.com/lwm2msms/lwm2m-sms/modem/sim/smppsim"
 	"github.com/lwm2msms/lwm2m-sms/modem/sim/ucpsim"
+	"github.com/lwm2msms/lwm2m-sms/plugin"
 	pb "github.com/lwm2msms/lwm2m-sms/proto/lwm2msms/v1"
 )
 
@@ -71,6 +73,24 @@ func TestProgramTellsTheStory(t *testing.T) {
 	out, err := cmd.Output()
 	check(t, err)
 	expectStory(t, string(out), "In all: 7 SMS out, 8 in")
+}
+
+// testFlags are storyFlags with the default awake time.
+var testFlags = []string{"--allow", "+1510555*", "--log-level", "warn"}
+
+// putToSleep ends the awake time of the tracker once it has registered, and tells the gateway.
+// An awake time that a test could wait out might end in the middle of the host's work.
+func putToSleep(ctx context.Context, d *device.Device, gateway *plugin.Client) error {
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Minute)
+	defer cancel()
+	for ; !d.Registered(); time.Sleep(10 * time.Millisecond) {
+		if err := ctx.Err(); err != nil {
+			return fmt.Errorf("waiting for the tracker to register: %w", err)
+		}
+	}
+	d.Sleep()
+	_, err := gateway.ReportActivity(ctx, &pb.ReportActivityRequest{Endpoint: tracker, Asleep: true})
+	return err
 }
 
 func newModem(t *testing.T, network *sim.Network) *atmodem.Modem {
@@ -125,7 +145,7 @@ func TestStoryOverEachBearer(t *testing.T) {
 			t.Run(name, func(t *testing.T) {
 				udp, err := coapnet.NewListenUDP("udp", "127.0.0.1:0")
 				check(t, err)
-				fleet, encoding := simrun.Fleet{Meters: 2, Register: true, UDP: udp.LocalAddr().String(), Awake: time.Second}, pb.Encoding_ENCODING_BINARY
+				fleet, encoding := simrun.Fleet{Meters: 2, Register: true, UDP: udp.LocalAddr().String(), Awake: time.Hour}, pb.Encoding_ENCODING_BINARY
 				if textOnly {
 					fleet.Encoding, encoding = coapsms.Base64, pb.Encoding_ENCODING_BASE64
 				}
@@ -156,7 +176,7 @@ func TestStoryOverEachBearer(t *testing.T) {
 				}
 
 				var out strings.Builder
-				flags := append([]string{"--bearer", bearer, "--store", filepath.Join(t.TempDir(), "store.db")}, storyFlags...)
+				flags := append([]string{"--bearer", bearer, "--store", filepath.Join(t.TempDir(), "store.db")}, testFlags...)
 				err = run(t.Context(), udp, "", flags, &out, func(s *server, ctx context.Context) error {
 					if textOnly {
 						if _, err := s.gateway.PutDevices(ctx, &pb.PutDevicesRequest{Devices: []*pb.Device{
@@ -166,6 +186,9 @@ func TestStoryOverEachBearer(t *testing.T) {
 						}}); err != nil {
 							return err
 						}
+					}
+					if err := putToSleep(ctx, world.Device(tracker), s.gateway); err != nil {
+						return err
 					}
 					return s.story(ctx)
 				})

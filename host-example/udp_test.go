@@ -24,6 +24,8 @@ type client struct {
 	t    *testing.T
 	conn net.Conn
 	id   int32
+	// answered is the request that it answered last, which the host may have sent again meanwhile.
+	answered []byte
 }
 
 func (c *client) write(datagram []byte) {
@@ -61,9 +63,11 @@ func (c *client) post(path, query string) (code codes.Code, before [][]byte) {
 func (c *client) answer(code codes.Code, payload string, options ...message.Option) *message.Message {
 	c.t.Helper()
 	for {
-		request, err := coapmsg.Parse(c.read())
+		datagram := c.read()
+		request, err := coapmsg.Parse(datagram)
 		check(c.t, err)
-		if coapmsg.IsRequest(request.Code) {
+		if coapmsg.IsRequest(request.Code) && !bytes.Equal(datagram, c.answered) {
+			c.answered = datagram
 			response := rig.Answer(request, code, payload)
 			response.Options = options
 			c.write(coapmsg.Marshal(response))
