@@ -184,10 +184,10 @@ func TestClientDialsARestartedDaemon(t *testing.T) {
 
 func TestDialWithTLSAndToken(t *testing.T) {
 	t.Parallel()
-	// httptest has a certificate for 127.0.0.1, and leaves a free port.
+	// httptest has a certificate for 127.0.0.1.
 	donor := httptest.NewTLSServer(nil)
 	donor.Close()
-	address, pemFile := donor.Listener.Addr().String(), filepath.Join(t.TempDir(), "server.pem")
+	address, pemFile := testenv.Address(t), filepath.Join(t.TempDir(), "server.pem")
 	key := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(donor.TLS.Certificates[0].PrivateKey))})
 	if err := os.WriteFile(pemFile, append(key, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: donor.Certificate().Raw})...), 0o600); err != nil {
 		t.Fatal(err)
