@@ -9,6 +9,8 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"runtime"
+	"syscall"
 )
 
 const (
@@ -53,6 +55,12 @@ func reserveAt(first, n int) (release func(), err error) {
 }
 
 func probe(address string) error {
+	// A child that was started just now would hold the port for a moment after it is closed.
+	// On other systems the package net takes this lock itself, so it must not be held.
+	if runtime.GOOS == "linux" {
+		syscall.ForkLock.RLock()
+		defer syscall.ForkLock.RUnlock()
+	}
 	tcp, err := net.Listen("tcp", address)
 	if err != nil {
 		return err
