@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/lwm2msms/lwm2m-sms/codec/coapsms"
@@ -24,6 +23,7 @@ type bearer struct {
 	modem.Bearer
 	simulation    *Simulation
 	looseValidity bool
+	clockShift    func() time.Duration
 }
 
 func (b bearer) Capabilities() modem.Capabilities {
@@ -33,7 +33,7 @@ func (b bearer) Capabilities() modem.Capabilities {
 }
 
 // ClockShift returns how far the gateway's clock is to be ahead of the machine's.
-func (b bearer) ClockShift() time.Duration { return time.Duration(b.simulation.gatewayShift.Load()) }
+func (b bearer) ClockShift() time.Duration { return b.clockShift() }
 
 func (b bearer) Close() error {
 	defer b.simulation.Close()
@@ -47,7 +47,7 @@ func OpenBearer(u *url.URL, options modem.Options) (modem.Bearer, error) {
 	if err != nil {
 		return nil, fmt.Errorf("sim: %w", err)
 	}
-	c.gatewayShift = new(atomic.Int64)
+	c.stepsGateway = true
 	s, err := Start(c)
 	if err != nil {
 		return nil, fmt.Errorf("sim: %w", err)
@@ -57,7 +57,7 @@ func OpenBearer(u *url.URL, options modem.Options) (modem.Bearer, error) {
 		s.Close()
 		return nil, fmt.Errorf("sim: %w", err)
 	}
-	owner := bearer{Bearer: b, simulation: s, looseValidity: c.Network.LooseValidity}
+	owner := bearer{Bearer: b, simulation: s, looseValidity: c.Network.LooseValidity, clockShift: c.Trouble.gatewayShift()}
 	if c.Recall {
 		return newRecaller(owner), nil
 	}

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strconv"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/lwm2msms/lwm2m-sms/codec/coapsms"
@@ -51,8 +50,8 @@ type Config struct {
 	// any goroutine.
 	Traffic func(sim.Message)
 
-	// gatewayShift, if set, takes the clock's step in place of the SMSC.
-	gatewayShift *atomic.Int64
+	// stepsGateway says that the gateway's clock takes the step, in place of the SMSC's.
+	stepsGateway bool
 }
 
 // Fleet describes the ready-made devices.
@@ -89,7 +88,7 @@ type Simulation struct {
 	numbers      []string
 	stops        []func()
 	started      map[string]*device.Device
-	gatewayShift *atomic.Int64
+	stepsGateway bool
 
 	mu sync.Mutex
 	// drifts is nil once the simulation is closed.
@@ -107,7 +106,7 @@ func Start(c Config) (*Simulation, error) {
 		return nil, err
 	}
 	s := &Simulation{Network: sim.NewNetwork(c.Network), started: map[string]*device.Device{}, drifts: map[resource]*time.Timer{}}
-	s.gatewayShift = c.gatewayShift
+	s.stepsGateway = c.stepsGateway
 	if err := s.start(c); err != nil {
 		s.Close()
 		return nil, err

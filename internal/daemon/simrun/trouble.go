@@ -6,6 +6,7 @@ import (
 	"math"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/lwm2msms/lwm2m-sms/modem/sim"
@@ -95,8 +96,8 @@ func (s *Simulation) startTrouble(t Trouble, f Fleet) error {
 		timer := time.AfterFunc(t.BarredFor, func() { s.Network.SetAccountBarred(f.Server, false) })
 		s.stops = append(s.stops, func() { timer.Stop() })
 	}
-	if t.ClockStep != 0 {
-		timer := time.AfterFunc(cmp.Or(t.ClockStepAfter, defaultStepAfter), func() { s.stepClock(t.ClockStep) })
+	if t.ClockStep != 0 && !s.stepsGateway {
+		timer := time.AfterFunc(t.stepAfter(), func() { s.Network.Configure(func(c *sim.Config) { c.ClockShift = t.ClockStep }) })
 		s.stops = append(s.stops, func() { timer.Stop() })
 	}
 	outages := cmp.Or(t.OutageSpell, Span{time.Minute, 2 * time.Hour}).spells(t.OutageShare)
@@ -117,11 +118,19 @@ func (s *Simulation) startTrouble(t Trouble, f Fleet) error {
 	return nil
 }
 
-func (s *Simulation) stepClock(by time.Duration) {
-	if s.gatewayShift != nil {
-		s.gatewayShift.Store(int64(by))
-	} else {
-		s.Network.Configure(func(c *sim.Config) { c.ClockShift = by })
+func (t Trouble) stepAfter() time.Duration { return cmp.Or(t.ClockStepAfter, defaultStepAfter) }
+
+// gatewayShift returns a function that tells how far the gateway's clock has stepped. The wait
+// counts from its first call, since a gateway cannot notice a step that precedes its first look.
+func (t Trouble) gatewayShift() func() time.Duration {
+	var first atomic.Pointer[time.Time]
+	return func() time.Duration {
+		if start := first.Load(); start == nil {
+			first.CompareAndSwap(nil, new(time.Now()))
+		} else if time.Since(*start) >= t.stepAfter() {
+			return t.ClockStep
+		}
+		return 0
 	}
 }
 

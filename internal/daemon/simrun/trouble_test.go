@@ -177,3 +177,14 @@ func TestClockOfTheSMSCSteps(t *testing.T) {
 		}
 	})
 }
+
+func TestClockOfTheGatewayStepsOnlyAfterItsFirstLook(t *testing.T) {
+	b, _ := open(t, "clock_step=1h&clock_step_after=1ms")
+	shift := b.(bearer).ClockShift
+	for _, want := range []time.Duration{0, time.Hour} {
+		time.Sleep(2 * time.Millisecond)
+		if got := shift(); got != want {
+			t.Fatalf("the clock is ahead by %v, want %v", got, want)
+		}
+	}
+}
