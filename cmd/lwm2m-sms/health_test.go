@@ -70,9 +70,11 @@ func TestCommandsShowHealthAndFilterByIt(t *testing.T) {
 	u = u.with("LWM2M_SMS_TOKEN=" + c.token)
 	c.ok("POST /v1/devices", `{"devices": [
 		{"endpoint": "meter-1", "number": "+15105550101", "iccid": "8949020000123456789", "labels": {"site": "Süd"}},
-		{"endpoint": "meter-2", "number": "+15105550177", "labels": {"site": "Süd"}}]}`)
+		{"endpoint": "meter-2", "number": "+15105550177", "response_timeout": "0.02s", "labels": {"site": "Süd"}}]}`)
 	u.run("get", "meter-1", "/3/0/0")
-	u.fails(1, "", "get", "meter-2", "/3/0/0", "--timeout", "1s")
+	// A deadline might pass before the SMS has left, which would say nothing of the device.
+	// The tries run out because the first Read has shown that this network reports.
+	u.fails(1, "no response", "get", "meter-2", "/3/0/0")
 
 	contains(t, u.run("status"), "2: 1 well, 0 failing, 0 absent, 1 never heard from")
 	if traffic := u.objects("status")[0]["traffic"].([]any); len(traffic) == 0 {
