@@ -191,14 +191,22 @@ func TestKilledGatewayRebootsNoDeviceTwiceAndSkipsNone(t *testing.T) {
 	bearer := network.await(&network.stdout, `(?s)(smpp://\S+).*ready`)[1]
 	server := u.serve("--bearer", bearer)
 	u.addMeters(devices)
+	var numbers []string
+	for i := range int64(devices) {
+		numbers = append(numbers, fmt.Sprint(15105550101+i+min(i, 1)))
+	}
 	p := u.start("post", "--all", "/3/0/4", "--rate", "60", "--timeout", "5s", "--max-failures", "100%", "--csv")
 	for _, meter := range []int{20, 60, 100} {
-		network.await(&network.stderr, fmt.Sprintf(`\+15105550100 .*\+%d`, 15105550101+meter))
+		// A later meter counts too, since the last kill may have kept this one's SMS from leaving.
+		network.await(&network.stderr, `\+15105550100 -> \+(`+strings.Join(numbers[meter:], "|")+`)`)
 		server.signal(syscall.SIGKILL)
 		server.wait()
 		server = u.serve("--bearer", bearer)
 	}
 	p.wait()
+	// The log is complete only once the simulator has ended.
+	network.signal(syscall.SIGTERM)
+	network.wait()
 	rows := strings.Split(strings.TrimSpace(p.stdout.String()), "\n")[1:]
 	if len(rows) != devices {
 		t.Fatalf("%d rows were printed:\n%s", len(rows), &p.stderr)

@@ -77,6 +77,7 @@ func TestTwoInstancesTalkOverTwoModems(t *testing.T) {
 	shown := b.onTerminal("get", "coap+sms://"+gateway+"/temp", "--encoding", "base85")
 	contains(t, shown, fmt.Sprintf("%x", a.home+"/temp"))
 	lacks(t, shown, "\x1b")
+	sim.await(&sim.stderr, `(?s)( -> .*){4}`)
 	if n := strings.Count(sim.stderr.String(), " -> "); n != 4 {
 		t.Errorf("two reads cost %d SMS:\n%s", n, &sim.stderr)
 	}
