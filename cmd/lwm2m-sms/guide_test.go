@@ -133,6 +133,10 @@ func newShell(t *testing.T) *shell {
 	}
 	sh := &shell{user: u, input: input, outputs: t.TempDir(), process: u.spawn(cmd)}
 	t.Cleanup(func() { _ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }) // all may have ended
+	// If the tests are killed, the shell's input ends, and it takes its process group with it.
+	if _, err := fmt.Fprintln(input, "trap 'kill -KILL -$$' EXIT"); err != nil {
+		t.Fatal(err)
+	}
 	return sh
 }
 
