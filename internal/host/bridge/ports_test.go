@@ -151,8 +151,7 @@ func TestRemovedDevicesPortIsFreed(t *testing.T) {
 }
 
 func TestPortThatAnotherProgramHoldsIsPassedOver(t *testing.T) {
-	// Another test's child could hold the socket that showed the first port to be free.
-	w := newSerialWorld(t, sim.Config{})
+	w := newWorld(t, sim.Config{})
 	s := w.server()
 	w.port, w.ports = freeUDP(t, 20), 20
 	holder, err := net.ListenUDP("udp", w.port)
