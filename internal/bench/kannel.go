@@ -29,6 +29,7 @@ store-type = file
 store-location = %[5]q
 
 group = smsbox
+smsbox-id = bench
 bearerbox-host = 127.0.0.1
 sendsms-interface = 127.0.0.1
 sendsms-port = %[3]d
@@ -87,7 +88,8 @@ func (b *smppBench) kannel(r *run, s *sink, t *tally) (result throughput, err er
 		return result, err
 	}
 	defer box.kill()
-	if err := box.until("smsbox has connected", statusSays("smsbox:")); err != nil {
+	// smsbox crashes on a message until it is ready to use its connection. It then sends its id.
+	if err := box.until("smsbox has connected", statusSays("smsbox:bench")); err != nil {
 		return result, err
 	}
 

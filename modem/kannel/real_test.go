@@ -5,9 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net"
-	"net/http"
 	"net/url"
 	"os"
 	"os/exec"
@@ -27,7 +25,7 @@ import (
 const core = `group = core
 admin-port = %s
 admin-interface = 127.0.0.1
-admin-password = admin
+admin-password = unused
 smsbox-port = %s
 smsbox-interface = 127.0.0.1
 dlr-storage = internal
@@ -50,17 +48,6 @@ func dial(t *testing.T, port string) (conn net.Conn) {
 	return conn
 }
 
-// status returns bearerbox's status page, or "" while there is none.
-func status(port string) string {
-	response, err := http.Get("http://127.0.0.1:" + port + "/status.txt?password=admin")
-	if err != nil {
-		return ""
-	}
-	defer response.Body.Close()
-	page, _ := io.ReadAll(response.Body)
-	return string(page)
-}
-
 // startKannel runs Kannel with the manual's configuration, and returns the
 // bearer's URL and the line to Kannel's fake SMSC driver.
 func startKannel(t *testing.T) (string, net.Conn) {
@@ -77,32 +64,32 @@ func startKannel(t *testing.T) (string, net.Conn) {
 	if err := os.WriteFile(file, []byte(fmt.Sprintf(core, port(0), port(1), port(2))+fill(groups)), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	run := func(program string) {
-		var log strings.Builder
-		cmd := exec.CommandContext(t.Context(), testenv.Program(t, program), file)
-		cmd.Stderr = &log
-		if err := cmd.Start(); err != nil {
+	run := func(program string) (logged func() string) {
+		log, err := os.Create(filepath.Join(t.TempDir(), "log"))
+		if err != nil {
 			t.Fatal(err)
 		}
+		defer log.Close()
+		cmd := exec.Command(testenv.Program(t, program), file)
+		cmd.Stderr = log
+		testenv.Start(t, cmd)
+		logged = func() string {
+			text, _ := os.ReadFile(log.Name())
+			return string(text)
+		}
 		t.Cleanup(func() {
-			_ = cmd.Wait()
-			if t.Failed() {
-				t.Log(log.String()[max(0, log.Len()-2500):])
+			if text := logged(); t.Failed() {
+				t.Log(text[max(0, len(text)-2500):])
 			}
 		})
+		return logged
 	}
 	run("/usr/sbin/bearerbox")
-	// bearerbox lists this connection as an smsbox until it has hung up.
-	box := dial(t, port(1)).(*net.TCPConn)
-	_ = box.SetDeadline(time.Now().Add(bearertest.Patience))
-	_ = box.CloseWrite()
-	_, err = io.Copy(io.Discard, box)
-	if err := errors.Join(err, box.Close()); err != nil {
-		t.Fatal(err)
-	}
-	run("/usr/sbin/smsbox")
-	// smsbox opens its port early, and crashes on a message that comes before it has joined bearerbox.
-	bearertest.Eventually(t, "smsbox", func() bool { return strings.Contains(status(port(0)), "smsbox:") })
+	_ = dial(t, port(1)).Close()
+	boxLog := run("/usr/sbin/smsbox")
+	// smsbox opens its port early, and crashes on a message that comes before it
+	// has joined bearerbox. It then starts its heartbeat.
+	bearertest.Eventually(t, "smsbox", func() bool { return strings.Contains(boxLog(), "heartbeat_thread") })
 	smsc := dial(t, port(2))
 	t.Cleanup(func() { _ = smsc.Close() })
 	return fill("kannel://lwm2m:PASSWORD@127.0.0.1:13013?source=%2B447700900001&backoff=20ms&secret=SECRET&listen=127.0.0.1:8090"), smsc

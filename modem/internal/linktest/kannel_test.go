@@ -162,10 +162,10 @@ func TestKannelAsClientOfTheSimulators(t *testing.T) {
 	bt.Eventually(t, "Kannel's three links", func() bool {
 		return strings.Count(get(status), "(online ") == len(centres)
 	})
-	spawn(t, smsbox, file)
+	boxLog := spawn(t, smsbox, file)
 	// smsbox opens its port early, and crashes on a request that comes before it
-	// has joined bearerbox.
-	bt.Eventually(t, "smsbox", func() bool { return strings.Contains(get(status), "smsbox:") })
+	// has joined bearerbox. It then starts its heartbeat.
+	bt.Eventually(t, "smsbox", func() bool { return strings.Contains(boxLog(), "heartbeat_thread") })
 
 	for name, phone := range phones {
 		for _, sample := range bt.Samples(modem.Capabilities{}) {
