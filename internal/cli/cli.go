@@ -106,7 +106,8 @@ func Main(release string, args []string, stdin io.Reader, stdout, stderr io.Writ
 	if i := slices.IndexFunc(args, func(arg string) bool { return !utf8.ValidString(arg) }); i >= 0 {
 		return con.exit(usagef("argument %d is not UTF-8; set the terminal to UTF-8, or give bytes with --hex", i+1))
 	}
-	parsed, err := newParser(con).Parse(normalizeArgs(args))
+	args = normalizeArgs(args)
+	parsed, err := newParser(con, onlyCommand(args[0])).Parse(args)
 	if err != nil {
 		return con.exit(usageError(err))
 	}
@@ -130,12 +131,12 @@ func Main(release string, args []string, stdin io.Reader, stdout, stderr io.Writ
 	return con.exit(err)
 }
 
-func newParser(con *console) *kong.Kong {
+func newParser(con *console, options ...kong.Option) *kong.Kong {
 	root := &commands{}
 	root.Serve.init()
 	root.Devices.Add.init()
 	root.Devices.Set.init()
-	return kong.Must(root,
+	return kong.Must(root, append(options,
 		kong.Name("lwm2m-sms"),
 		kong.Description("SMS for LwM2M servers: CoAP over SMS, wake-up triggers, and a queue for sleeping devices."),
 		kong.Vars{"version": con.build.String()},
@@ -145,7 +146,25 @@ func newParser(con *console) *kong.Kong {
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true, WrapUpperBound: 120}),
 		kong.WithHyphenPrefixedParameters(true), // --payload -12.5
 		kong.TypeMapper(reflect.TypeFor[time.Duration](), kong.MapperFunc(decodeDuration)),
-	)
+	)...)
+}
+
+// onlyCommand leaves the other commands out of a parser, if name is that of one.
+// Reading them all would be a third of the program's start.
+func onlyCommand(name string) kong.Option {
+	var others []string
+	found := false
+	for field := range reflect.TypeFor[commands]().Fields() {
+		if strings.ToLower(field.Name) == name {
+			found = true
+		} else if _, isCommand := field.Tag.Lookup("cmd"); isCommand {
+			others = append(others, field.Name)
+		}
+	}
+	if !found {
+		return kong.IgnoreFields()
+	}
+	return kong.IgnoreFields(`^commands\.(` + strings.Join(others, "|") + `)$`)
 }
 
 // checkRepeats refuses a second flag that chooses devices where the command takes one. The parser would keep only the last.

@@ -50,7 +50,7 @@ func TestEveryHelpHasAnExampleThatParses(t *testing.T) {
 		_, examples, _ = strings.Cut(n.Detail, "Example:")
 		for line := range strings.Lines(examples) {
 			if _, args, ok := strings.Cut(line, "lwm2m-sms "); ok {
-				if _, err := newParser(&console{}).Parse(words(args)); err != nil {
+				if _, err := newParser(&console{}, onlyCommand(words(args)[0])).Parse(words(args)); err != nil {
 					t.Errorf("%s: %v", line, err)
 				}
 			}
@@ -165,5 +165,17 @@ func TestLostOutputIsAFailure(t *testing.T) {
 	var errs bytes.Buffer
 	if status := Main("", []string{"version"}, nil, fullDisk{}, &errs); status != 1 || !strings.Contains(errs.String(), "no space left") {
 		t.Errorf("%d, %s", status, &errs)
+	}
+}
+
+func TestParserForOneCommandHasOnlyThat(t *testing.T) {
+	all := newParser(&console{}).Model.Children
+	for _, command := range all {
+		if got := newParser(&console{}, onlyCommand(command.Name)).Model.Children; len(got) != 1 || got[0].Name != command.Name {
+			t.Errorf("the parser for %s has %d commands", command.Name, len(got))
+		}
+	}
+	if got := newParser(&console{}, onlyCommand("gte")).Model.Children; len(got) != len(all) {
+		t.Errorf("a mistyped command leaves %d of %d to suggest", len(got), len(all))
 	}
 }
