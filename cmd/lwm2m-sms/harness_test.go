@@ -217,10 +217,11 @@ func (u *user) objects(args ...string) (all []object) {
 	return all
 }
 
+// eventually asks less often as time passes, since many questions start a process.
 func eventually(t *testing.T, what string, holds func() bool) {
 	t.Helper()
-	for limit := time.Now().Add(patience); !holds(); time.Sleep(20 * time.Millisecond) {
-		if time.Now().After(limit) {
+	for start := time.Now(); !holds(); time.Sleep(min(10*time.Millisecond+time.Since(start)/4, time.Second/2)) {
+		if time.Since(start) > patience {
 			t.Fatalf("gave up waiting until %s", what)
 		}
 	}
