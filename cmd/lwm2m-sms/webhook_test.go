@@ -10,6 +10,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -229,11 +230,19 @@ func TestWebhookTellsWhenAModemDies(t *testing.T) {
 	t.Parallel()
 	r := newReceiver(t, always(http.StatusNoContent))
 	u := newUser(t)
-	sim, bearer := u.simulate()
-	u.serve("--bearer", bearer, "--webhook", r.url+"/alerts#types=notice.bearer_down", "--webhook-secret", webhookSecret)
+	// The gateway keeps opening the port, and a dead pseudo-terminal's own name soon goes to another
+	// test's modem. So the port is a link, which the simulator removes when it is asked to end.
+	port := filepath.Join(u.home, "modem")
+	sim := u.start("sim", "--modem", gateway+"="+port)
+	sim.await(&sim.stdout, `ready`)
+	u.serve("--bearer", "at://"+port, "--webhook", r.url+"/alerts#types=notice.bearer_down", "--webhook-secret", webhookSecret)
 	u.run("get", manufacturer)
 	eventually(t, "the unwanted event is passed over", func() bool { return u.webhookStatus()["backlog"] == 0.0 })
-	sim.signal(syscall.SIGKILL)
+	sim.signal(syscall.SIGTERM)
+	sim.wait()
+	if target, err := os.Readlink(port); err == nil {
+		t.Errorf("the port still leads to %s", target)
+	}
 	contains(t, r.await(t, 1)[0], `"notice":"bearer_down"`, `"bearer":"at"`)
 	if post := r.calls()[0]; post.target != "POST /alerts" || post.Headers["content-type"] != "application/json" {
 		t.Errorf("the post is %+v", post)
